@@ -26,6 +26,7 @@ from mlnoise.patch._surface import HIGHEST, LEVELS, TRACE, USUAL
 
 _JETS = [[(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)][:size] for size in (1, 3, 6)]
 _IN_V = 0, 1, 3  # where a jet has each derivative in V alone
+_ONE = np.eye(6)[0]  # the jet of 1
 
 
 class Kinetics:
@@ -142,11 +143,11 @@ class Kinetics:
         """Return what instant gates and pools multiply conductances by."""
         return np.asarray(self._jet(v, x, 0)[0][0][..., self.factor_columns])
 
-    def gating(self, v: ArrayLike, x: Array | None = None) -> Any:
+    def gating(self, v: ArrayLike) -> Any:
         """Return the `factors` for each state: 1 where there is none."""
         if not len(self.factor_columns):
             return 1.0
-        return np.where(self.held < 0, 1.0, self.factors(v, x)[..., self.held])
+        return np.where(self.held < 0, 1.0, self.factors(v)[..., self.held])
 
     def currents(self, v: ArrayLike, order: int = 0, x: Array | None = None) -> Array:
         """Return the inward µA/cm² if a whole type were in each state, or its derivatives in V."""
@@ -156,7 +157,7 @@ class Kinetics:
         """Return the jet of the `rates` and then of the conducting states' `currents`."""
         jet, level = self._jet(v, x, order)
         currents = self._currents(v, jet, level, self.conducting)
-        jet = np.concatenate([jet[..., self.columns] * self.times, currents], axis=-1)
+        jet = np.concatenate([jet.take(self.columns, -1) * self.times, currents], axis=-1)
         if self.pools and order:  # from the level to the concentration
             c = np.maximum(x[..., self.reads[self.origin]], TRACE)
             if order == 2:
@@ -245,31 +246,39 @@ class Kinetics:
             held = self._steady_pools(v) if x is None else x[..., -len(self.pools) :]
             level = np.log(np.clip(held, TRACE, HIGHEST) / USUAL) + 0 * v[..., None]
             v = v + 0 * level[..., 0]
-        jet = np.zeros((len(_JETS[order]), *v.shape, self.samples.shape[1]))
-        for row, (in_v, in_level) in zip(jet, _JETS[order], strict=True):
-            if not in_level:
-                row[...] = self.logarithm(v, in_v)
-            for pool, columns, spline in self._splines:
-                points = np.stack([v, level[..., pool]], axis=-1)
-                row[..., columns] += spline(points, nu=(in_v, in_level))
+        if order:
+            jet = np.zeros((len(_JETS[order]), *v.shape, self.samples.shape[1]))
+            for in_v in range(order + 1):
+                jet[_IN_V[in_v]] = self.logarithm(v, in_v)
+        else:
+            jet = self.logarithm(v)[None]
+        for pool, columns, spline in self._splines:
+            points = np.stack([v, level[..., pool]], axis=-1)
+            for row, derivative in zip(jet, _JETS[order], strict=True):
+                row[..., columns] += spline(points, nu=derivative)
         if order == 2:
             jet[3:] += jet[[1, 1, 2]] * jet[[1, 2, 2]]
-        jet[0] = np.exp(jet[0])
-        jet[1:] *= jet[0]
+        np.exp(jet[0], out=jet[0])
+        if order:
+            jet[1:] *= jet[0]
         return jet, level
 
     def _currents(self, v: ArrayLike, jet: Array, level: Any, states: Any) -> Array:
         drive, slope = self.reversal[states] - np.asarray(v)[..., None], self.slope[states]
         if self.pools:
             drive = drive - slope * level[..., self.reads[states]]
-        plain = np.zeros((*jet.shape[:-1], 1))
-        plain[0] = 1
-        factor = np.concatenate([jet[..., self.factor_columns], plain], -1)[..., self.held[states]]
+        factor = _ONE[: len(jet)].reshape(-1, *[1] * (jet.ndim - 1))
+        if len(self.factor_columns):
+            held = self.held[states]
+            factor = np.where(held < 0, factor, jet.take(self.factor_columns[held], -1))
         out = factor * drive
         if len(jet) > 1:
-            out[1:3] -= factor[0], slope * factor[0]
+            out[1] -= factor[0]
+            out[2] -= slope * factor[0]
         if len(jet) > 3:
-            out[3:] -= 2 * factor[1], factor[2] + slope * factor[1], 2 * slope * factor[2]
+            out[3] -= 2 * factor[1]
+            out[4] -= factor[2] + slope * factor[1]
+            out[5] -= 2 * slope * factor[2]
         return np.asarray(self.conductance[states] * out)
 
     def _beside(self, v: Array, held: Array) -> Array:
@@ -325,14 +334,13 @@ kinetics_of = functools.lru_cache(maxsize=16)(Kinetics)  # shared by patches tha
 
 def _stationary(generators: Array) -> Array:
     """Solve x Q = 0 after Grassmann, Taksar and Heyman (1985): tiny fractions keep their digits."""
-    q = generators.copy()
-    size = q.shape[-1]
-    for k in range(size - 1, 0, -1):
-        q[:, :k, k] /= q[:, k, :k].sum(axis=1, keepdims=True)
-        q[:, :k, :k] += q[:, :k, k, None] * q[:, None, k, :k]
-    x = np.zeros(q.shape[:2])
-    x[:, 0] = 1
-    for k in range(1, size):
-        x[:, k] = (x[:, :k] * q[:, :k, k]).sum(axis=1)
-        x /= x.sum(axis=1, keepdims=True)
-    return x
+    q = np.moveaxis(generators, 0, -1).copy()
+    for k in range(len(q) - 1, 0, -1):
+        q[:k, k] /= q[k, :k].sum(axis=0)
+        q[:k, :k] += q[:k, k, None] * q[k, :k]
+    x = np.zeros(q.shape[1:])
+    x[0] = 1
+    for k in range(1, len(q)):
+        x[k] = (x[:k] * q[:k, k]).sum(axis=0)
+        x /= x.sum(axis=0)
+    return x.T

@@ -72,7 +72,7 @@ def start(cell: Patch) -> Start:
     if isinstance(cell, _Settled):
         return Start(round(v, 8), at_rest)
     with contextlib.suppress(ValueError):  # with no current, it may not rest inside the tables
-        quiet = cell.replace(i_app=0.0)
+        quiet = cell.replace(i_app=0.0) if cell.i_app else cell
         on_the_way = np.append(np.arange(quiet.rest, cell.rest, 0.5), cell.rest)
         if quiet._rest.stable and not _mean_field.stable(cell, on_the_way).all():
             v, at_rest = quiet.rest, False
