@@ -11,7 +11,10 @@ from scipy.special import expit
 
 from mlnoise import patch, plots
 from mlnoise.patch import GHK, Channel, Gate, Nernst, Patch, Pool, _mean_field
+from mlnoise.patch._theory._family import Family
 from mlnoise.patch._theory._hamiltonian import Hamiltonian
+from mlnoise.patch._theory._linear import DERIVATIVE, Linearised
+from mlnoise.patch._theory._orbit import LEFT, WEIGHTS
 
 F, R = 96485.33212, 8.314462618
 SLOPE = 1000 * R * (273.15 + 20) / (2 * F)  # mV, at 20 °C
@@ -110,7 +113,7 @@ def test_derivatives_match_differences(kind):
     y = size * random.uniform(-1, 1, len(size))
     state = np.append(h.rest + y[0], h.occupancy(y))
     for f, slope, at, scale in (
-        (h.gradient, h.hessian(y), y, size),
+        (lambda y: h.derivatives(y)[0], h.hessian(y), y, size),
         (lambda s: _mean_field.flow(cell, s), _mean_field.jacobian(cell, state), state, abs(state)),
     ):
         found = np.transpose([(f(at + d) - f(at - d)) / 2e-5 for d in np.diag(1e-5 * scale)])
@@ -286,3 +289,19 @@ def test_blocking_the_calcium_channel_leaves_the_pool_at_its_baseline():
     path = patch.predict(cell).path
     assert path.concentration["ca"] == pytest.approx(1e-4)
     assert list(path.occupancy) == list(cell.counts)
+
+
+@pytest.mark.parametrize("pools", [False, True])
+def test_the_linearised_equations_are_solved(pools):
+    h = Hamiltonian(CELLS["nernst"]() if pools else patch.hodgkin_huxley(), True)
+    orbit = next(o for o in Family(h) if o.steepness < 1).replace(leak=0.3)
+    hessian, d = h.hessian(orbit.y), h.size
+    wanted = orbit.scale[:, None] * np.random.default_rng(0).normal(size=orbit.y.shape)
+    x, p = wanted[..., :d], wanted[..., d:]
+    right = -(orbit.steps[:, None] * WEIGHTS)[..., None] * (hessian @ wanted[..., None])[..., 0]
+    right[..., :d] += DERIVATIVE.T @ p
+    right[:-1, -1, :d] -= orbit.handed * (LEFT @ p[1:])
+    before = np.vstack([h.covariance @ (LEFT @ p[0]), x[:-1, -1]])
+    right[..., d:] += DERIVATIVE @ x - LEFT[:, None] * before[:, None]
+    found = Linearised(orbit, hessian).solve(right.mT[..., None].copy())[..., 0].mT
+    assert np.abs((found - wanted) / orbit.scale[:, None]).max() < 1e-6

@@ -162,7 +162,7 @@ def test_the_hessian_is_the_gradients_derivative(jumps):
     sizes = np.concatenate([[5], 0.3 * h.resting[h.kept], [0.01], 0.3 * h.density])
     y = sizes * np.random.default_rng(0).uniform(-1, 1, len(sizes))
     nudges = 1e-4 * np.diag(sizes)
-    differences = (h.gradient(y + nudges) - h.gradient(y - nudges)) / 2e-4 * sizes
+    differences = (h.derivatives(y + nudges)[0] - h.derivatives(y - nudges)[0]) / 2e-4 * sizes
     assert h.hessian(y) * np.outer(sizes, sizes) == pytest.approx(differences, rel=1e-5, abs=1e-9)
 
 

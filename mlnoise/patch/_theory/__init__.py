@@ -5,6 +5,7 @@ _smoothing    rates with kinks or jumps
 _orbit        a path on a mesh of times
 _move         a long step between paths
 _newton       Hamilton's equations with their boundary conditions
+_linear       the equations of one step of that
 _family       from the Gaussian well to every threshold
 _prefactor    the fluctuations about a path
 _flow         the checks that need the noiseless neuron

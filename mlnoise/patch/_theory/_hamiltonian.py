@@ -1,9 +1,11 @@
 """A patch's Hamiltonian per µm², and the Gaussian well around its rest state."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+from scipy.sparse import csr_array
 
 from mlnoise._core._types import Array
 from mlnoise.patch._patch import Patch
@@ -52,8 +54,7 @@ class Hamiltonian:
         self._jump = cell._effects[:, np.append(0, 1 + self.kept)]
         self._type = np.eye(len(k.slices))[k.owner[k.origin]]
         self._rho, self._decay = densities[k.origin], cell._passive[1][np.append(0, 1 + self.kept)]
-        self._jump_source = _outer(self._jump, self._source)
-        self._jump_jump = _outer(self._jump, self._jump) / self._rho[:, None]
+        self._second = self._chain_rule()
         x, (term,) = self._terms(np.zeros(self.size), 0)
         self._at_rest = (x * term) @ self._jump  # the leak and the pools' decay balance this
 
@@ -71,37 +72,29 @@ class Hamiltonian:
         """Return ∂F/∂x."""
         return self.hessian(y)[..., self.size, 1 : self.size]
 
-    def gradient(self, y: Array) -> Array:
-        """Return (H_X, H_P)."""
-        d, (x, (term, in_v, in_c)), (phi, phi1, _) = self.size, self._terms(y, 1), self._phi(y)
-        out, phi = -np.tile(self._decay, 2) * np.roll(y, d, axis=-1), self._rho * phi
-        out[..., 0] += (x * in_v * phi).sum(axis=-1)
-        out[..., :d] += (term * phi) @ self._source + (x * in_c * phi) @ self._pool
-        out[..., d:] += (x * term * phi1) @ self._jump - self._at_rest
-        return np.asarray(out)
+    def derivatives(self, y: Array) -> tuple[Array, Array]:
+        """Return (H_X, H_P), and the matrix of second derivatives."""
+        d, (x, jet), (phi, phi1, phi2) = self.size, self._terms(y, 2), self._phi(y)
+        (term, in_v, in_c, in_vv, in_vc, in_cc), phi = jet, self._rho * phi
+        gradient = -np.concatenate([self._decay * y[..., d:], self._decay * y[..., :d]], axis=-1)
+        gradient[..., 0] += (x * in_v * phi).sum(axis=-1)
+        gradient[..., :d] += (term * phi) @ self._source + (x * in_c * phi) @ self._pool
+        gradient[..., d:] += (x * term * phi1) @ self._jump - self._at_rest
+        each = [x * term * phi2, term * phi1, x * in_v * phi1, in_v * phi, x * in_vv * phi]
+        if self.kinetics.pools:
+            each += [x * in_c * phi1, in_c * phi, x * in_vc * phi, x * in_cc * phi]
+        rows = np.concatenate([*each, np.ones_like(y[..., :1])], axis=-1)
+        hessian = self._second @ rows.reshape(-1, rows.shape[-1]).T
+        return gradient, hessian.T.reshape(*y.shape, 2 * d)
+
+    def hessian(self, y: Array) -> Array:
+        """Return the second of the `derivatives`."""
+        return self.derivatives(y)[1]
 
     def velocity(self, y: Array) -> Array:
         """Return dy/dt = (H_P, -H_X)."""
-        gradient = self.gradient(y)
+        gradient = self.derivatives(y)[0]
         return np.concatenate([gradient[..., self.size :], -gradient[..., : self.size]], axis=-1)
-
-    def hessian(self, y: Array) -> Array:
-        """Return the matrix of second derivatives."""
-        d, (x, jet), (phi, phi1, phi2) = self.size, self._terms(y, 2), self._phi(y)
-        (term, in_v, in_c, in_vv, in_vc, in_cc), phi = jet, self._rho * phi
-        block, out = (*y.shape[:-1], d, d), np.zeros((*y.shape, 2 * d))
-        out[..., d:, :d] = ((term * phi1) @ self._jump_source).reshape(block) - np.diag(self._decay)
-        out[..., d:, 0] += (x * in_v * phi1) @ self._jump
-        out[..., :d, 0] = (in_v * phi) @ self._source + (x * in_vc * phi) @ self._pool
-        out[..., 0, 0] = (x * in_vv * phi).sum(axis=-1) / 2
-        for i in range(d - len(self.kinetics.pools), d):
-            reads = self._pool[:, i]
-            out[..., d:, i] += (x * in_c * phi1 * reads) @ self._jump
-            out[..., :d, i] += (in_c * phi * reads) @ self._source
-            out[..., i, i] += (x * in_cc * phi) @ reads / 2
-        out = out + np.swapaxes(out, -1, -2)
-        out[..., d:, d:] = ((x * term * phi2) @ self._jump_jump).reshape(block)
-        return out
 
     def cost(self, y: Array) -> Array:
         """Return the action that each channel type pays per ms: p·∂H_c/∂p - H_c."""
@@ -122,6 +115,24 @@ class Hamiltonian:
     def from_well(self, momenta: Array) -> Array:
         """Return the point with these momenta on the paths that leave the Gaussian well."""
         return np.concatenate([momenta @ self.covariance, momenta], axis=-1)
+
+    def _chain_rule(self) -> Any:
+        """Return the sparse map to the Hessian from each term's second derivatives, and from 1."""
+        d, terms = self.size, len(self._rho)
+        state, pool, jump = np.zeros((3, terms, 2 * d))
+        state[:, :d], pool[:, :d], jump[:, d:] = self._source, self._pool, self._jump
+        v, unit = np.tile(np.eye(2 * d)[0], (terms, 1)), np.eye(2 * d)
+        pairs = [(jump, jump / self._rho[:, None] / 2), (jump, state), (jump, v), (state, v)]
+        pairs += [(v, v / 2)]
+        if self.kinetics.pools:
+            pairs += [(jump, pool), (state, pool), (v, pool), (pool, pool / 2)]
+        pairs += [(unit[d:], -self._decay[:, None] * unit[:d])]
+        left, right = (np.vstack(side) for side in zip(*pairs, strict=True))
+        row, i = np.nonzero(left)
+        entry, j = np.nonzero(right[row])
+        row, i, last = row[entry], i[entry], len(left) - d
+        places = np.append(2 * d * i + j, 2 * d * j + i), np.tile(np.minimum(row, last), 2)
+        return csr_array((np.tile(left[row, i] * right[row, j], 2), places), (4 * d * d, last + 1))
 
     def _lyapunov(self, noise: Array) -> Array:
         """Solve for Q₀ in units of each variable's spread, which may differ by many decades."""
@@ -153,8 +164,3 @@ class Hamiltonian:
             )
         noisy = self._noisy * np.ones_like(tilt)
         return tilt + noisy * tilt**2 / 2, 1 + noisy * tilt, noisy
-
-
-def _outer(left: Array, right: Array) -> Array:
-    """Return the outer product of each pair of rows, flattened."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)

@@ -7,7 +7,7 @@ from mlnoise._core._types import Array
 from mlnoise.patch._theory._orbit import NODES, SLOPE, WEIGHTS, Failed, Orbit
 
 _HATS = np.array([1 - NODES, NODES])
-_STRETCH_PENALTY = 0.05
+_STRETCH_PENALTY = 3.0  # much less, and shifts are spent on fast gates, which Newton must then undo
 
 
 class Move:

@@ -42,7 +42,7 @@ class Orbit:
     pull
         The final p_V.
     leak
-        A growth added to ln P, which absorbs the mesh's error in H. It tends to zero. Each interval
+        A growth added to ln P, which absorbs the mesh's error in H. It tends to zero. Each edge
         takes an equal share: a steady rate, enough for the fast gates, would swamp the slow ones.
     dy, dlog_pull
         The direction in which the family of such paths goes on.
@@ -72,6 +72,11 @@ class Orbit:
     def steps(self) -> Array:
         """The length of each interval."""
         return np.diff(self.edges)
+
+    @property
+    def handed(self) -> float:
+        """What the `leak` multiplies P by, as it is handed back across an edge."""
+        return float(np.exp(-self.leak / len(self.y)))
 
     @property
     def rise(self) -> float:
