@@ -15,7 +15,7 @@ from mlnoise.patch._theory._orbit import WEIGHTS, Failed, Orbit
 FREE = 1e-5  # at this `Orbit.steepness` the barrier has levelled off
 _ROUGH = 2e-3  # the mesh's tolerance while the family is followed
 _DEPTH = 0.02
-_NEWTON = 3e-3
+_NEWTON = 3e-2
 _LONGEST_STEP = 1.5
 _SHORTEST_STEP = 2e-3
 _MOST_STEPS = 500
@@ -25,13 +25,14 @@ _MOST_WORK = 25_000  # intervals, summed over the steps tried
 class Family:
     """The paths in order, each with a higher action or past a fold. They are found as needed.
 
-    The tolerances are divided by `care`.
+    The mesh's tolerance is divided by `care`, and Newton's by its square: where rest rings for many
+    turns, a path that has almost converged can still point the wrong way.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, care: float = 1.0) -> None:
         self.hamiltonian, self._care = hamiltonian, care
         self._members: list[Orbit] = []
-        self._plans = [(0.5, 0)]  # after each member: the next step's length, and the work so far
+        self._plans = [(1.0, 0)]  # after each member: the next step's length, and the work so far
         self._lock = threading.Lock()
 
     def __iter__(self) -> Iterator[Orbit]:
@@ -104,19 +105,20 @@ def _advance(orbit: Orbit, length: float, care: float) -> tuple[Orbit, float]:
     orbit = orbit.lengthened(_DEPTH).remeshed(_ROUGH / care)
     move = Move(orbit, orbit.dy, orbit.dlog_pull)
     normal = move.dy / orbit.scale[:, None] ** 2 * WEIGHTS[:, None] / len(orbit.y)
-    return solve(move.by(length / move.size), Plane(normal, orbit.dlog_pull), _NEWTON / care)
+    return solve(move.by(length / move.size), Plane(normal, orbit.dlog_pull), _NEWTON / care**2)
 
 
 def _first(hamiltonian: Hamiltonian) -> Orbit:
     """Return a path so short that the well is nearly Gaussian."""
     h = hamiltonian
     unit = Orbit.in_well(h, 1e-6 / np.abs(h.covariance[0, 1:] / h.resting[h.kept]).max())
-    tilts = np.where(h.noisy, 0.3 * h.density, np.inf)
-    limits = np.concatenate([[1.0], 0.3 * h.resting[h.kept], [np.inf], tilts])
+    tilts = np.where(h.noisy, 0.15 * h.density, np.inf)
+    limits = np.concatenate([[0.5], 0.15 * h.resting[h.kept], [np.inf], tilts])
     pull = unit.pull / (np.abs(unit.y).max(axis=(0, 1)) / limits).max()
     for _ in range(8):
         try:
-            orbit = polished(Orbit.in_well(h, pull), None, _ROUGH, _DEPTH)
+            y = unit.y * pull / unit.pull
+            orbit = polished(unit.replace(y=y, dy=y, pull=pull), None, _ROUGH, _DEPTH)
             if abs(orbit.rise / (pull * h.covariance[0, 0]) - 1) < 0.3:
                 return orbit
         except Failed:

@@ -11,6 +11,7 @@ by |c·Ẋ| √κ, which undoes that exactly.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import factorial
 
 from mlnoise._core import _deadline
 from mlnoise._core._types import Array
@@ -19,6 +20,9 @@ from mlnoise.patch._theory._orbit import Orbit
 # Two steps with the equations frozen at these times make one of fourth order.
 _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
 _FROZEN = 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(3)
+_TAYLOR = 1 / factorial(np.arange(10))
+_SQUARINGS = 4  # of a flow whose exponent is under a half; it then grows by under e⁸
+_BATCH = 30_000  # matrix entries, so that a batch of steps stays in the CPU's cache
 
 
 @dataclass(frozen=True)
@@ -50,37 +54,40 @@ def transport(orbit: Orbit, parts: int) -> Fluctuations:
     t = np.interp(np.arange(parts * len(orbit.y) + 1) / parts, range(len(orbit.edges)), orbit.edges)
     steps = np.diff(t)
     y = orbit.at(t[:-1, None] + steps[:, None] * _GAUSS)
-    frozen = np.einsum("ij,njab->niab", _FROZEN, h.hessian(y)) * steps[:, None, None, None] / 2
 
     # Each variable is measured in units of its own spread, there and then.
     x = np.maximum(np.abs(h.occupancy(y)[..., h.kept]).max(axis=1), 1e-3 * h.resting[h.kept])
     v = np.full(len(x), np.abs(orbit.y[..., 0]).max() / np.sqrt(2 * orbit.action))
     units = np.column_stack([v, np.sqrt(x / h.density)])
-    both = np.hstack([units, 1 / units])[:, None]
-    halves = _scatter((frozen * both[..., None] * both[..., None, :]).reshape(-1, 2 * d, 2 * d))
-    carry, noise, weight, log_det = _join([a[::2] for a in halves], [a[1::2] for a in halves])
+    count = max(_BATCH // (2 * d) ** 2, 8)
+    batches = [
+        _steps(h.hessian(y[i : i + count]), steps[i : i + count], units[i : i + count])
+        for i in range(0, len(steps), count)
+    ]
+    carry, noise, weight, log_det = map(np.concatenate, zip(*batches, strict=True))
 
     points = orbit.at(t)
     rate = h.cost(points).sum(axis=1)  # P·Ẋ
     pin = int(np.clip(rate.argmax(), 1, len(t) - 2))
     stiffness = 4 / orbit.action
     squares = units[:, :, None] * units[:, None, :]
-    spread, log_mass = np.empty((len(t), 2, d, d)), np.zeros((len(t), 2))  # free, and pinned
-    signs = np.ones(len(t))
+    spread, inner = np.empty((2, len(t), 2, d, d))  # free, and pinned
     spread[0] = h.covariance
+    inner[0] = one = np.eye(d)
     for i, square in enumerate(squares):
         q = spread[i] / square
-        inner = np.eye(d) - q @ weight[i]
-        sign, size = np.linalg.slogdet(inner)
-        q = noise[i] + carry[i] @ np.linalg.solve(inner, q) @ carry[i].T
-        spread[i + 1] = (q + q.swapaxes(1, 2)) / 2 * square
-        log_mass[i + 1], signs[i + 1] = log_mass[i] - (log_det[i] + size) / 2, signs[i] * sign[1]
+        inner[i + 1] = one - q @ weight[i]
+        q = noise[i] + carry[i] @ np.linalg.solve(inner[i + 1], q) @ carry[i].T
+        spread[i + 1] = (q + q.mT) / 2 * square
         if i + 1 == pin:
             along = spread[pin, 1] @ points[pin, d:]
             factor = 1 / stiffness + along @ points[pin, d:]
             spread[pin, 1] -= np.outer(along, along) / factor
-            log_mass[pin, 1] += np.log(rate[pin] / np.sqrt(abs(factor)))
-            signs[pin] *= np.sign(factor)
+    sign, log_size = np.linalg.slogdet(inner)
+    signs = np.cumprod(sign[:, 1])
+    log_mass = -np.cumsum(np.append(0, log_det)[:, None] + log_size, axis=0) / 2
+    log_mass[pin:, 1] += np.log(rate[pin] / np.sqrt(abs(factor)))
+    signs[pin:] *= np.sign(factor)
 
     square = np.concatenate([squares[:1], squares])[:, None]
     # Noiseless channels keep to a surface, across which Q is only rounding. So K is for the rest.
@@ -136,6 +143,15 @@ def _log_time(f: Fluctuations, i: int, variance: float) -> float:
     return float(np.log(2 * np.pi) + np.log(abs(variance)) / 2 - f.log_flux[i].real)
 
 
+def _steps(hessians: Array, steps: Array, units: Array) -> list[Array]:
+    """Return `_scatter`'s answer for each step, in `units`, from its Hessians at `_GAUSS`."""
+    both = np.hstack([units, 1 / units]) * np.sqrt(steps[:, None] / 2)
+    frozen = (_FROZEN @ hessians.reshape(len(steps), 2, -1)).reshape(hessians.shape)
+    frozen *= (both[:, :, None] * both[:, None])[:, None]
+    halves = _scatter(frozen.reshape(-1, *frozen.shape[2:]))
+    return _join([a[::2] for a in halves], [a[1::2] for a in halves])
+
+
 def _scatter(hessians: Array) -> list[Array]:
     """Solve the linearised equations for unit time, with each of these constant Hessians.
 
@@ -147,13 +163,19 @@ def _scatter(hessians: Array) -> list[Array]:
     matrix = np.concatenate([hessians[:, d:], -hessians[:, :d]], axis=1)
     doublings = np.ceil(np.log2(1 + 2 * np.abs(matrix).sum(axis=2).max(axis=1))).astype(int)
     matrix /= 2.0 ** doublings[:, None, None]
-    flow = np.eye(2 * d) + matrix / 9
-    for k in range(8, 0, -1):
-        flow = np.eye(2 * d) + matrix @ flow / k
+    powers = np.array([np.broadcast_to(np.eye(2 * d), matrix.shape), matrix, matrix @ matrix])
+    cube = powers[2] @ matrix
+    low, middle, high = np.tensordot(_TAYLOR[:9].reshape(3, 3), powers, 1)
+    flow = low + cube @ (middle + cube @ (high + _TAYLOR[9] * cube))
+    for k in range(min(doublings.max(), _SQUARINGS)):
+        short = flow[doublings > k]
+        flow[doublings > k] = short @ short
     back = np.linalg.inv(flow[:, d:, d:])
-    log_det = np.linalg.slogdet(flow[:, d:, d:])[1] + np.trace(matrix[:, :d, :d], axis1=1, axis2=2)
+    log_det = np.linalg.slogdet(flow[:, d:, d:])[1]
+    squarings = np.minimum(doublings, _SQUARINGS)
+    log_det += np.trace(matrix[:, :d, :d], axis1=1, axis2=2) * 2**squarings
     parts = [back.swapaxes(1, 2).copy(), flow[:, :d, d:] @ back, -back @ flow[:, d:, :d], log_det]
-    for k in range(doublings.max()):
+    for k in range(_SQUARINGS, doublings.max()):
         short = [part[doublings > k] for part in parts]
         for part, doubled in zip(parts, _join(short, short), strict=True):
             part[doublings > k] = doubled
