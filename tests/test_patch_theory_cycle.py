@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
+from scipy.special import expit
 
 from mlnoise import patch
 from mlnoise.patch import _mean_field, predict
 from mlnoise.patch._theory import _cycle, _escape, _family, _predict
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(burst|barrier is only|not linear)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(burst|barrier is only|not linear|was lost)")
 
 HH = patch.hodgkin_huxley(1000.0)
 HOPF = patch.morris_lecar("hopf", area=5000.0, tau_ca=0.3)
@@ -123,3 +124,38 @@ def test_a_path_that_is_lost_on_the_way_is_an_error(monkeypatch):
 def test_a_caveat_says_when_an_escape_may_start_a_burst(current, area, bursts):
     caveats = predict(HH.replace(i_app=current, area=area)).caveats
     assert sum("burst" in caveat for caveat in caveats) == bursts
+
+
+# This current opens only during a spike, so it ends a train and yet leaves the escape as it was.
+@pytest.mark.parametrize(
+    ("current", "adaptation", "kind", "bursts", "lost"),
+    [
+        (8.0, 0.5, "cycle", True, False),
+        (8.0, 3.0, "quasi-threshold", True, True),
+        (8.0, 40.0, "quasi-threshold", False, True),
+        (7.5, 10.0, "quasi-threshold", False, False),
+    ],
+)
+def test_adaptation_does_not_change_the_wait(current, adaptation, kind, bursts, lost):
+    plain = HH.replace(i_app=current, area=10_000)
+    gate = patch.Gate(lambda v: 0.01 * expit(v / 2) + 1e-9, 0.002)
+    slow = patch.Channel.from_gates("slow", [gate], adaptation, -77.0, unitary=20)
+    p = predict(plain.replace(channels=[*plain.channels, slow.replace(noisy=False)]))
+    assert p.kind == kind
+    assert p.mean == pytest.approx(predict(plain).mean, rel=0.03)
+    assert ["burst" in "".join(p.caveats), "was lost" in "".join(p.caveats)] == [bursts, lost]
+
+
+def test_a_threshold_at_the_top_of_the_cycle_counts_as_the_cycle():
+    cell = HOPF.replace(i_app=91.62, area=10_000)
+    spike, top = predict(cell), predict(cell, -16.3)
+    assert (top.kind, top.mean) == ("cycle", spike.mean)
+    with pytest.warns(RuntimeWarning, match="rings so long"):
+        assert predict(cell, -18.0).barrier < top.barrier - top.barrier_error
+    assert top.barrier_error > spike.barrier_error
+
+
+def test_the_action_is_smooth_in_the_current_to_within_its_error():
+    found = [predict(HOPF.replace(i_app=i)) for i in 92.96875 - 0.047 * np.arange(5)]
+    bends = np.abs(np.diff([p.barrier for p in found], 2))
+    assert (bends < np.convolve([p.barrier_error for p in found], [1, 2, 1], "valid")).all()

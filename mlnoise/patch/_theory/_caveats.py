@@ -19,10 +19,8 @@ _ROUNDING = 0.1  # in the barrier
 _RECROSSINGS = 1.0
 _CLOSE_RIVAL = 3.0  # in the barrier
 _NUMERICAL = 0.02
-_REBOUND = (
-    5.0,
-    0.6,
-)  # a second spike's barrier, and its share of the first's; see patch_theory_cycle.py
+# A second spike's barrier, and its share of the first's; see patch_theory_cycle.py.
+_REBOUND = 5.0, 0.6
 
 
 @dataclass(frozen=True)
@@ -82,6 +80,11 @@ class Doubts:
             always.append(
                 "This neuron can also fire repetitively, so each escape starts a burst. The rate "
                 "is that of leaving rest; for the rate of spikes, use patch.simulate."
+            )
+        if escape.cut_short:
+            always.append(
+                "The path was lost once its action had levelled off, and the rest of the way is "
+                "taken to be free. The barrier may be a few percent higher."
             )
         if escape.log_time_error > _NUMERICAL:
             always.append(f"The prefactor converged only to {escape.log_time_error:.0%}.")

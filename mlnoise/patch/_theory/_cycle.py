@@ -22,6 +22,10 @@ For a high barrier T_Kramers = sqrt(π/B) / 2μ, so it falls as the root of the 
 is exact in its own limit. To take the larger in between is an approximation, with nothing to fit.
 A rest that hardly rings needs none of this, and its path is followed until it is free.
 
+**Adaptation** can end the train of spikes, so that there is no cycle to speak of. But it hardly
+acts before the first spike, and the path winds out just the same. Both formulas then serve for that
+quasi-threshold, provided that the normal form has a cycle near it.
+
 **Near the Hopf point** the turns are too many to follow. There the normal form gives the cycle's
 size, and S as half of what a Gaussian well would ask for it. That is exact at μ = 0. The logarithm
 of its error is interpolated, as a parabola in μ, between there and two currents that are solved.
@@ -47,6 +51,7 @@ from mlnoise.patch._theory._hamiltonian import Hamiltonian
 from mlnoise.patch._theory._orbit import Failed, Orbit
 
 DAMPINGS = 0.25, 0.375  # of the two currents that are solved, when `damping` is below both
+MANY_TURNS = 0.75  # below this `damping`, T_Rice is too short to matter
 _SETTLED = 5e-3  # the relative change in S at which the family may be left
 _PROBE = 0.2  # mV, for finite differences
 _ROUGHEST = 0.03  # the relative error in S beyond which there is no answer
@@ -74,17 +79,31 @@ class Bottlenecks:
 
 @dataclasses.dataclass(frozen=True)
 class Spiral:
-    """A path that ends just inside the cycle, and the action S, with its error, to cross it."""
+    """A path that ends just inside the cycle, and the action S, with its error, to cross it.
+
+    `left` is the share of S that is still to be paid at each of `rises`, in mV above rest.
+    """
 
     fluctuations: _prefactor.Fluctuations
     action: float
     action_error: float
     bottlenecks: Bottlenecks
+    rises: Array
+    left: Array
+
+    def unpaid(self, rise: float) -> float:
+        """Return about what share of S a path to `rise` does not have to pay."""
+        return float(np.interp(rise, self.rises, np.sqrt(self.left), right=0)) ** 2
 
 
 def ringing(eigenvalues: Array) -> complex:
     """Return the eigenvalue that rings for the most turns."""
     return complex(max(eigenvalues, key=lambda z: abs(z.imag / z.real)))
+
+
+def decay(eigenvalues: Array) -> float:
+    """Return μ, per ms."""
+    return -ringing(eigenvalues).real
 
 
 def damping(eigenvalues: Array) -> float:
@@ -110,17 +129,20 @@ def followed(family: Family) -> Spiral:
             rungs.append(orbit)
             actions.append(orbit.action + orbit.pull * _reach(orbit) / (1 + max(power, 0)))
             settled = before and abs(actions[-1] / actions[-2] - 1) < _SETTLED
-            if settled and orbit.steepness < max(power / 2, 0.01):
+            if settled and orbit.steepness < np.clip(power / 2, 0.01, 0.5):
                 break
     if len(rungs) < 2 or not (error := abs(actions[-1] - actions[-2])) < _ROUGHEST * actions[-1]:
         raise Failed
     earlier, last = (_prefactor.transport(orbit, 2) for orbit in rungs[-2:])
     coarse, rice = np.nan_to_num(np.exp([_prefactor.at_threshold(f) for f in (earlier, last)]))
     eigenvalues = family.hamiltonian.eigenvalues
-    if not rice and damping(eigenvalues) > 2 * DAMPINGS[1]:  # else T_Rice is too short to matter
+    if not rice and damping(eigenvalues) > MANY_TURNS:
         raise Failed
-    bottlenecks = Bottlenecks(float(rice), float(abs(rice - coarse)), -ringing(eigenvalues).real)
-    return Spiral(last, actions[-1], error + (actions[-1] - rungs[-1].action) / 10, bottlenecks)
+    bottlenecks = Bottlenecks(float(rice), float(abs(rice - coarse)), decay(eigenvalues))
+    action = float(actions[-1])
+    rises, paid = np.transpose([(0, 0), *((orbit.rise, orbit.action) for orbit in rungs)])
+    left = np.maximum(1 - paid / action, 0)
+    return Spiral(last, action, float(error + action * left[-1] / 4), bottlenecks, rises, left)
 
 
 def neighbours(cell: Patch) -> Iterator[Patch]:
@@ -141,8 +163,8 @@ def neighbours(cell: Patch) -> Iterator[Patch]:
 
 def interpolated(h: Hamiltonian, near: Spiral, far: Spiral) -> Spiral:
     """Go between two spirals and the Hopf point. The path is the nearer, shrunk and slowed."""
-    decay = -ringing(h.eigenvalues).real
-    ratio, other = (decay / spiral.bottlenecks.decay for spiral in (near, far))
+    mu = decay(h.eigenvalues)
+    ratio, other = (mu / spiral.bottlenecks.decay for spiral in (near, far))
     first, second = (
         math.log(s.action / normal_form(s.fluctuations.orbit.hamiltonian)) for s in (near, far)
     )
@@ -159,7 +181,8 @@ def interpolated(h: Hamiltonian, near: Spiral, far: Spiral) -> Spiral:
     sketch = dataclasses.replace(
         f, orbit=shrunk.replace(edges=slower * shrunk.edges), t=slower * f.t
     )
-    return Spiral(sketch, action, error * action, Bottlenecks(0.0, 0.0, decay))
+    bottlenecks = Bottlenecks(0.0, 0.0, mu)
+    return Spiral(sketch, action, error * action, bottlenecks, near.rises * ratio**0.5, near.left)
 
 
 def normal_form(h: Hamiltonian) -> float:

@@ -25,6 +25,8 @@ _SIMULATE = (
 _KICK = 40.0  # mV; enough to start a spike
 _LEVEL = 3e-3  # below this steepness, T₀ is within about 1% of where it levels off
 _RINGS = 1.0  # above this damping, a path crosses a cycle as it does a quasi-threshold
+_AT_CYCLE = 0.015  # a threshold that saves less of the action than this is as good as the cycle
+_NEAR_CYCLE = 0.4  # of the normal form's action; true cycles have more, if they take many turns
 _MESHES = (2e-4, 1e-3, 2), (2e-5, 1e-4, 3), (2e-6, 1e-5, 4)  # tolerance, depth, parts
 _GOOD_ENOUGH = 1e-5, 5e-3  # relative errors in S and T₀
 
@@ -38,7 +40,7 @@ class Escape:
     Attributes
     ----------
     action, log_time
-        S and ln T₀. Over a cycle, T₀ depends on the area, and `bottlenecks` gives it.
+        S and ln T₀. If the path winds, T₀ depends on the area, and `bottlenecks` gives it.
     action_error, log_time_error
         Their numerical errors.
     sequel
@@ -47,6 +49,8 @@ class Escape:
         How much more action the next cheapest path has, if one was found.
     again
         About how much action a second spike needs, on the rebound from the first.
+    cut_short
+        Whether the path was lost at a quasi-threshold, once its action had levelled off.
     """
 
     orbit: Orbit
@@ -60,6 +64,7 @@ class Escape:
     lead: float = math.inf
     again: float = math.inf
     bottlenecks: _cycle.Bottlenecks | None = None
+    cut_short: bool = False
 
 
 class _Ringed(Exception):
@@ -86,9 +91,7 @@ class Landscape:
             try:
                 escape = self._without_cycle(threshold)
             except _Ringed:
-                escape = self._over_cycle()
-                if threshold < self.hamiltonian.rest + escape.orbit.rise:
-                    escape = self._inside_cycle(threshold)
+                escape = self._over_cycle(threshold)
             self._escapes[threshold] = self._checked(escape, threshold)
         return self._escapes[threshold]
 
@@ -103,16 +106,20 @@ class Landscape:
 
     def _without_cycle(self, threshold: float) -> Escape:
         h = self.hamiltonian
-        if self._ringed and (threshold > h.rest + _KICK or _flow.after_kick(h, threshold).repeats):
+        if self._ringed and (threshold > h.rest + _KICK or _flow.after_kick(h, threshold).lasts):
             raise _Ringed
         try:
             escape = self._from_well(self._quick, threshold)
         except NotConverged:
-            escape = self._carefully(threshold)
+            escape = self._levelled(threshold) or self._carefully(threshold)
         if escape.sequel and escape.sequel.repeats and escape.kind != "saddle":
             if self._damping < _RINGS:
                 raise _Ringed
             return replace(escape, kind="cycle")
+        if escape.kind == "quasi-threshold" and self._winds(escape.action):
+            rice, decay = math.exp(escape.log_time), _cycle.decay(h.eigenvalues)
+            both = _cycle.Bottlenecks(rice, rice * escape.log_time_error, decay)
+            return replace(escape, bottlenecks=both)
         return escape
 
     def _inside_cycle(self, threshold: float) -> Escape:
@@ -120,7 +127,7 @@ class Landscape:
             return self._from_well(self._careful, threshold)
         raise self._lost(None)
 
-    def _over_cycle(self) -> Escape:
+    def _over_cycle(self, threshold: float) -> Escape:
         try:
             spiral = self._near_hopf() or self._spiral
         except Failed:
@@ -128,13 +135,31 @@ class Landscape:
                 f"At i_app={self.hamiltonian.cell.i_app:g} this neuron escapes over an unstable "
                 f"cycle, and the path could not be followed that far. {_SIMULATE}"
             ) from None
-        f, (peak, repeats, turns) = spiral.fluctuations, self._kicked
-        sequel = _flow.Sequel(turns[-1] if repeats else peak, True, turns)  # a kick's is higher
-        _require_meaning(f.orbit)
-        return Escape(
-            f.orbit, f, "cycle", spiral.action, 0.0, spiral.action_error, 0.0, sequel,
-            bottlenecks=spiral.bottlenecks,
-        )  # fmt: skip
+        unpaid = spiral.unpaid(threshold - self.hamiltonian.rest)
+        if unpaid > _AT_CYCLE:
+            return self._inside_cycle(threshold)
+        peak, repeats, turns, lasts = self._kicked
+        if lasts:  # a kick's own spike is higher than the train's
+            peak = turns[-1 if repeats else 1]
+        return _by_spiral(spiral, "cycle", unpaid, _flow.Sequel(peak, True, turns))
+
+    def _levelled(self, threshold: float) -> Escape | None:
+        """Cross a quasi-threshold as a cycle, if paths wind out to it and are then lost."""
+        if not self._winds(math.inf) or self._kicked.peak < threshold:
+            return None
+        with contextlib.suppress(Failed):
+            spiral, rest = self._spiral, self.hamiltonian.rest
+            if self._winds(spiral.action) and not spiral.unpaid(threshold - rest):
+                escape = _by_spiral(spiral, "quasi-threshold", 0.0, self._kicked)
+                rebound = self._rebound(self._kicked, threshold)
+                again = math.inf if rebound is None else spiral.unpaid(rebound - rest)
+                return replace(escape, again=again * spiral.action, cut_short=True)
+        return None
+
+    def _winds(self, action: float) -> bool:
+        """Whether a path of this action takes many turns, and nears the normal form's cycle."""
+        rings = self._damping < _cycle.MANY_TURNS and not self._saddles
+        return rings and 0 < _NEAR_CYCLE * _cycle.normal_form(self.hamiltonian) < action
 
     @cached_property
     def _spiral(self) -> _cycle.Spiral:
@@ -145,7 +170,7 @@ class Landscape:
         h = self.hamiltonian
         if self._damping < _cycle.DAMPINGS[0] and _cycle.normal_form(h) > 0:
             others = [landscape(cell, h.jumps) for cell in _cycle.neighbours(h.cell)]
-            alike = [o._kicked.repeats and _cycle.normal_form(o.hamiltonian) > 0 for o in others]
+            alike = [o._kicked.lasts and _cycle.normal_form(o.hamiltonian) > 0 for o in others]
             if sum(alike) == 2:
                 return _cycle.interpolated(h, others[0]._spiral, others[1]._spiral)
         return None
@@ -177,10 +202,15 @@ class Landscape:
         lead = others[0].action - best.action if others else math.inf
         # A path that only just escapes makes a weak spike, unless it leaves from a saddle.
         sequel = best.sequel and (best.sequel if self._saddles else self._kicked)
-        turns = list(dropwhile(lambda v: v < threshold, sequel.turns if sequel else ()))
-        stuck = any(p.stable and p.v > threshold for p in self.hamiltonian.cell.fixed_points)
-        again = best.action - _paid(family, max(turns[1:])) if turns[1:] and not stuck else math.inf
+        rebound = self._rebound(sequel, threshold) if sequel else None
+        again = math.inf if rebound is None else best.action - _paid(family, rebound)
         return replace(best, lead=lead, again=max(again, 0.0))
+
+    def _rebound(self, sequel: _flow.Sequel, threshold: float) -> float | None:
+        """Return the highest peak after the first spike, unless that may end in a block."""
+        later = list(dropwhile(lambda v: v < threshold, sequel.turns))[1:]
+        stuck = any(p.stable and p.v > threshold for p in self.hamiltonian.cell.fixed_points)
+        return None if stuck else max(later, default=None)
 
     def _ways(self, family: Family, rise: float) -> list[_Way]:
         """Follow the family well past `rise`, since it may fold back at a lower cost.
@@ -224,7 +254,7 @@ class Landscape:
     def _measure(self, orbit: Orbit, rise: float | None) -> Escape:
         """Find S and T₀ on finer and finer meshes. The last change is the error."""
         action = log_time = math.nan
-        for tolerance, depth, parts in _MESHES:
+        for i, (tolerance, depth, parts) in enumerate(_MESHES):
             orbit = polished(orbit, rise, tolerance, depth)
             _require_meaning(orbit)
             fluctuations = _prefactor.transport(orbit, parts)
@@ -234,7 +264,7 @@ class Landscape:
                 new, drift = _prefactor.at_threshold(fluctuations), 0.0
             errors = abs(orbit.action / action - 1), abs(new - log_time)
             action, log_time = orbit.action, new
-            if np.less(errors, _GOOD_ENOUGH).all():
+            if np.less(errors, _GOOD_ENOUGH).all() or (i and math.isnan(new)):  # or no minimum
                 break
         if not np.isfinite([*errors, drift]).all():
             raise Failed
@@ -286,7 +316,7 @@ class Landscape:
     def _ringed(self) -> bool:
         """Whether paths wind out to a cycle: rest rings, spikes repeat, and no saddle is first."""
         rings = self._damping < (_cycle.DAMPINGS[1] if self._saddles else _RINGS)
-        return rings and self._kicked.repeats
+        return rings and self._kicked.lasts
 
     def _lost(self, last: Orbit | None) -> NotConverged:
         if last is None:
@@ -299,6 +329,13 @@ class Landscape:
 
 
 landscape = lru_cache(maxsize=32)(Landscape)
+
+
+def _by_spiral(spiral: _cycle.Spiral, kind: str, unpaid: float, sequel: _flow.Sequel) -> Escape:
+    f, error = spiral.fluctuations, spiral.action_error + unpaid * spiral.action
+    _require_meaning(f.orbit)
+    escape = Escape(f.orbit, f, kind, spiral.action, 0.0, error, 0.0, sequel)
+    return replace(escape, bottlenecks=spiral.bottlenecks)
 
 
 def _paid(family: Family, v: float) -> float:

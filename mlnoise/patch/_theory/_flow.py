@@ -12,6 +12,7 @@ from mlnoise.patch._theory._hamiltonian import Hamiltonian
 from mlnoise.patch._theory._orbit import Orbit
 
 _MOST_STEPS = 8000
+_TRAIN = 10, 30.0  # a long train has this many swings, of this many mV
 
 
 class Sequel(NamedTuple):
@@ -20,6 +21,7 @@ class Sequel(NamedTuple):
     peak: float
     repeats: bool
     turns: tuple[float, ...]  # the voltage at each peak, in order
+    lasts: bool = False  # whether a long train does, even if slow gates then end it
 
 
 def after_escape(orbit: Orbit) -> Sequel:
@@ -48,7 +50,7 @@ def _follow(h: Hamiltonian, start: Array, wait: float) -> Sequel:
         wait + 500 - 10 / h.eigenvalues.real.max(),
         jac=lambda _, state: _mean_field.jacobian(h.cell, state),
         rtol=1e-5,
-        atol=1e-8,
+        atol=np.append(1e-3, np.where(h.kinetics.decay > 0, 1e-4 * h.resting, 1e-6)),
     )
     swings, turns, before, last, trough, peak = [], [], np.inf, np.inf, h.rest, start[0]
     for _ in range(_MOST_STEPS):
@@ -62,6 +64,6 @@ def _follow(h: Hamiltonian, start: Array, wait: float) -> Sequel:
             turns.append(last)
             trough = last
             if len(swings) > 5 and np.ptp(swings[-5:]) < 2e-3 * swings[-1]:
-                return Sequel(peak, True, tuple(turns))
+                return Sequel(peak, True, tuple(turns), True)
         before, last, trough, peak = last, v, min(trough, v), max(peak, v)
-    return Sequel(peak, False, tuple(turns))
+    return Sequel(peak, False, tuple(turns), sum(s > _TRAIN[1] for s in swings) >= _TRAIN[0])

@@ -43,9 +43,10 @@ def predict(
     until one reaches `threshold`, or the rest of the way is free: past a saddle, a
     quasi-threshold or an unstable cycle.
 
-    Over a cycle, the oscillation about rest may take many turns to grow. :math:`T_0` is then the
-    longer of the usual one and Kramers's time for that diffusion, which depends on the area. Close
-    to the Hopf point, :math:`S` is interpolated between its limit there and two other currents.
+    Near a subcritical Hopf point, the oscillation about rest may take many turns to grow.
+    :math:`T_0` is then the longer of the usual one and Kramers's time for that diffusion, which
+    depends on the area. Closer still, :math:`S` over a cycle is interpolated between its limit at
+    that point and two other currents.
 
     The path is checked to be a local minimum of the action, and the cheapest of its family if that
     folds back. A cheaper route that is unconnected to the well's own paths would be missed. The

@@ -80,7 +80,8 @@ class Prediction:
     barrier : float
         The area times the action S: a pure number.
     prefactor : float
-        In ms. Only over a cycle can it depend on the area; `at` allows for that.
+        In ms. It can depend on the area only if the path winds out from a rest that rings, as it
+        does to a cycle; `at` allows for that.
     barrier_error, prefactor_error : float
         Their numerical errors. The theory's own error is another matter: see `caveats`.
     shares : dict
