@@ -17,7 +17,7 @@ from mlnoise._sampling._estimate import FiringTime, from_trials
 from mlnoise._sampling._random import Seed, key
 from mlnoise.patch._firing import mean_firing_time
 from mlnoise.patch._patch import Patch
-from mlnoise.patch._simulation import _langevin, _leap, _membrane, _pools, _start
+from mlnoise.patch._simulation import _langevin, _leap, _start
 from mlnoise.patch._simulation._passage import first_passage
 from mlnoise.patch._simulation._respond import respond
 from mlnoise.patch._simulation._trajectory import simulate
@@ -145,7 +145,7 @@ def shrunk(cell: Patch, area: float) -> Patch:
 
 def may_burst(cell: Patch, theory: Prediction) -> bool:
     """Say whether one over the wait may fail to be the rate of spikes."""
-    warned = "burst" in " ".join(theory.caveats)
+    warned = theory._doubts.bursts(theory.area)
     return theory.kind != "threshold" and (warned or theory.mean < 10 * _memory(cell))
 
 
@@ -167,9 +167,7 @@ def trains(cell: Patch, theory: Prediction, effort: Effort) -> Array:
     ends = [np.maximum(path.occupancy[name][-1], 0).round(4) for name in cell.counts]
     pools = [float(f"{c[-1]:.3g}") for c in path.concentration.values()]
     x = np.concatenate([*(end / (end.sum() or 1) for end in ends), pools])
-    walker, v = start._end.walker, round(path.v[-1], 2)
-    walker["v"], walker["counts"], held = v, cell._counts * x, _pools.held(cell._kinetics, v, x)
-    walker["held"][0, : len(held)] = _membrane.portable(held)
+    _start.place(start._end.walker, cell, round(path.v[-1], 2), x)
     deadline = monotonic() + budget
     for length in quiet * np.unique(np.minimum([4, 16, 64, 256], longest)):
         run = respond(

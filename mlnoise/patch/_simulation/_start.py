@@ -59,11 +59,17 @@ def create(cell: Patch, v: float, initial: bool = False) -> Walkers:
     """Return one walker at `v`, with the mean of `Kinetics.steady_state` in each state."""
     k = cell._kinetics
     walker = np.zeros(1, _membrane.walker_type(len(k.owner), _pools.room(k)))
-    x = k.steady_state(v, initial)
-    walker["v"], walker["armed"], held = v, 1, _pools.held(k, v, x)
+    walker["armed"] = 1
+    place(walker, cell, v, k.steady_state(v, initial))
+    return walker
+
+
+def place(walker: Walkers, cell: Patch, v: float, x: Array) -> None:
+    """Move a lone walker to `v`, with the fractions and concentrations `x`."""
+    k = cell._kinetics
+    walker["v"], held = v, _pools.held(k, v, x)
     walker["held"][0, : len(held)] = _membrane.portable(held)
     walker["counts"] = cell._counts * np.where(k.noisy, x, _membrane.portable(x))
-    return walker
 
 
 def noisy_slices(cell: Patch) -> list[slice]:

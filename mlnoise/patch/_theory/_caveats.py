@@ -21,6 +21,8 @@ _CLOSE_RIVAL = 3.0  # in the barrier
 _NUMERICAL = 0.02
 # A second spike's barrier, and its share of the first's; see patch_theory_cycle.py.
 _REBOUND = 5.0, 0.6
+_ADVICE = "The rate is that of leaving rest; for the rate of spikes, use patch.simulate."
+_REPEATS = f"This neuron can also fire repetitively, so each escape starts a burst. {_ADVICE}"
 
 
 @dataclass(frozen=True)
@@ -77,10 +79,7 @@ class Doubts:
         again = escape.again if escape.again < _REBOUND[1] * escape.action else math.inf
         if escape.sequel and escape.sequel.repeats:
             again = math.inf
-            always.append(
-                "This neuron can also fire repetitively, so each escape starts a burst. The rate "
-                "is that of leaving rest; for the rate of spikes, use patch.simulate."
-            )
+            always.append(_REPEATS)
         if escape.cut_short:
             always.append(
                 "The path was lost once its action had levelled off, and the rest of the way is "
@@ -89,6 +88,10 @@ class Doubts:
         if escape.log_time_error > _NUMERICAL:
             always.append(f"The prefactor converged only to {escape.log_time_error:.0%}.")
         return cls(densities, movers, jumps, recrossing, escape.lead, tuple(always), again)
+
+    def bursts(self, area: float) -> bool:
+        """Whether a caveat says that an escape can start a burst."""
+        return _REPEATS in self.always or area * self.again < _REBOUND[0]
 
     def at(self, area: float, barrier: float, shares: dict[str, float]) -> tuple[str, ...]:
         """Return the caveats for a patch of this area."""
@@ -125,7 +128,7 @@ class Doubts:
             )
         if area * self.again < _REBOUND[0]:
             caveats.append(
-                "The rebound from a spike often fires another, so an escape can start a burst. The "
-                "rate is that of leaving rest; for the rate of spikes, use patch.simulate."
+                "The rebound from a spike often fires another, so an escape can start a burst. "
+                + _ADVICE
             )
         return (*caveats, *self.always)
