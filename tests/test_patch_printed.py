@@ -158,6 +158,17 @@ def test_a_time_constant_with_a_branch_is_the_limit_of_a_steep_one(edge):
     assert (jump.mean == pytest.approx(14_057, rel=1e-3)) == (edge == -80)
 
 
+@pytest.mark.parametrize("edge", [-62.0, -58.0])
+def test_a_rate_that_is_zero_at_rest_is_the_limit_of_a_small_one(edge):
+    def inactivating(trickle):  # as the Ca channel of a cerebellar granule cell does
+        h = Gate(0.03, lambda v: trickle + 0.002 * np.maximum(v - edge, 0))
+        k = HH.channel("k")
+        return patch.predict(HH.with_channel("k", gates=[*k.gates, h]))
+
+    zero, small = inactivating(0.0), inactivating(1e-6)
+    assert abs(zero.mean - small.mean) < zero.mean_error + small.mean_error < 0.1 * zero.mean
+
+
 def test_the_spline_of_a_step_stays_between_its_levels():
     gate = Gate(lambda v: np.where(v > -50, 1.0, 0.0), 1.0)
     k = Patch([Channel.from_gates("c", [gate], 1, 0, 1)], 100)._kinetics

@@ -27,6 +27,7 @@ from mlnoise.patch._surface import HIGHEST, LEVELS, TRACE, USUAL
 _JETS = [[(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)][:size] for size in (1, 3, 6)]
 _IN_V = 0, 1, 3  # where a jet has each derivative in V alone
 _ONE = np.eye(6)[0]  # the jet of 1
+_CUBIC = np.array([[3.0, 2, 1, 0]])
 
 
 class Kinetics:
@@ -239,6 +240,11 @@ class Kinetics:
         """The spline of the logarithms of `samples`."""
         return self._spline[0]
 
+    @property
+    def rough(self) -> bool:
+        """Whether any of them has a kink or a jump."""
+        return bool(self._spline[2].any())
+
     def _jet(self, v: ArrayLike, x: Array | None, order: int) -> tuple[Array, Any]:
         """Return every column's jet, in V and the level; and the pools' levels."""
         v, level = np.minimum(np.maximum(v, self.v_range[0]), self.v_range[1]), np.empty(0)
@@ -250,8 +256,11 @@ class Kinetics:
             jet = np.zeros((len(_JETS[order]), *v.shape, self.samples.shape[1]))
             for in_v in range(order + 1):
                 jet[_IN_V[in_v]] = self.logarithm(v, in_v)
-        else:
+        elif v.ndim:
             jet = self.logarithm(v)[None]
+        else:  # a solver asks at one voltage, where a call of the spline is nearly all overhead
+            i = min(int(self.v.searchsorted(v, "right")), len(self.v) - 1) - 1
+            jet = (v - self.v[i]) ** _CUBIC @ self.logarithm.c[:, i]
         for pool, columns, spline in self._splines:
             points = np.stack([v, level[..., pool]], axis=-1)
             for row, derivative in zip(jet, _JETS[order], strict=True):

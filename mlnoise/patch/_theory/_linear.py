@@ -32,7 +32,10 @@ class Linearised:
         for x in h.parts:
             _deadline.check()
             p, m = slice(d + x.start, d + x.stop), x.stop - x.start
-            inverse = np.linalg.inv(_matrix(-weight * hessian[..., p, x], DERIVATIVE))
+            # In each fraction's own scale, or pivoting would lose the digits of rare states.
+            units = np.repeat(scale[:, x], STAGES, axis=1)[:, None]
+            ratio, drift = units / units.mT, _matrix(-weight * hessian[..., p, x], DERIVATIVE)
+            inverse = np.linalg.inv(drift * ratio) / ratio
             spread = inverse @ _matrix(weight * hessian[..., p, p]) @ inverse.mT
             self._types.append((_rows(x), _rows(p), inverse, spread))
             last = slice(STAGES - 1, None, STAGES)

@@ -12,12 +12,14 @@ from mlnoise.patch._table import SPACING, Table
 from mlnoise.patch._theory._orbit import Orbit
 
 WIDTH = 0.5  # mV; it all but erases the ripple of a table with an entry every mV
+_TAIL = 1e-4  # of a blurred rate where the true one reaches zero
 
 
 def smoothed(cell: Patch, width: float) -> Patch:
     """Return `cell` with its rates blurred over about `width` mV, wherever they are rough."""
-    channels = tuple(_channel(channel, width) for channel in cell.channels)
-    return cell if channels == cell.channels else cell.replace(channels=channels)
+    if not cell._kinetics.rough:
+        return cell
+    return cell.replace(channels=[_channel(channel, width) for channel in cell.channels])
 
 
 def bias(orbit: Orbit, cell: Patch) -> float:
@@ -50,4 +52,6 @@ def _table(table: Table, width: float) -> Table:
     part = gaussian_filter1d(near, sigma, mode="nearest", truncate=8)
     blurred = narrow * (narrow / (wide + 1e-300))
     values = table.values * np.maximum(1 - part, 0) + part * blurred
+    # Beside a rate of zero the blur dies away faster than a path can follow, so it levels off.
+    values += _TAIL * (values - table.values)[table.values < 1e-12].max(initial=0)
     return dataclasses.replace(table, function=None, values=values)
