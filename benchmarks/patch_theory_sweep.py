@@ -16,18 +16,11 @@ import numpy as np
 from patch_theory_neurons import random_neuron
 
 from mlnoise import patch
-from mlnoise.patch._theory._family import _DEPTH, _NEWTON, _ROUGH, FREE, Family, settle
+from mlnoise.patch._theory._family import FREE, Family, adapted, settle
 from mlnoise.patch._theory._hamiltonian import Hamiltonian
-from mlnoise.patch._theory._newton import ends_fixed, solve
-from mlnoise.patch._theory._orbit import Failed, Orbit
+from mlnoise.patch._theory._orbit import Failed
 
 QUIET = 30.0  # the other types start with this many times the channels
-
-
-def adapted(orbit: Orbit, hamiltonian: Hamiltonian, rise: float | None) -> Orbit:
-    """From the solution for a similar neuron, find this one's."""
-    guess = orbit.lengthened(_DEPTH).remeshed(_ROUGH).replace(hamiltonian=hamiltonian)
-    return settle(solve(guess, ends_fixed(rise), _NEWTON, patient=True)[0], rise)
 
 
 def rival(cell: patch.Patch, threshold: float, noisy: str) -> float:

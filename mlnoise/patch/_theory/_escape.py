@@ -14,7 +14,7 @@ from mlnoise._core._errors import NoAnswer, NotConverged
 from mlnoise.patch._patch import Patch
 from mlnoise.patch._surface import HIGHEST
 from mlnoise.patch._theory import _cycle, _flow, _prefactor
-from mlnoise.patch._theory._family import FREE, Family, polished, settle
+from mlnoise.patch._theory._family import FREE, Family, adapted, polished, settle
 from mlnoise.patch._theory._hamiltonian import Hamiltonian
 from mlnoise.patch._theory._orbit import Failed, Orbit
 from mlnoise.patch._theory._prefactor import Fluctuations
@@ -27,6 +27,7 @@ _LEVEL = 3e-3  # below this steepness, T₀ is within about 1% of where it level
 _RINGS = 1.0  # above this damping, a path crosses a cycle as it does a quasi-threshold
 _AT_CYCLE = 0.015  # a threshold that saves less of the action than this is as good as the cycle
 _NEAR_CYCLE = 0.4  # of the normal form's action; true cycles have more, if they take many turns
+_DEAR = 4.0  # a family is left at this many times the action of its first way
 _MESHES = (2e-4, 1e-3, 2), (2e-5, 1e-4, 3), (2e-6, 1e-5, 4)  # tolerance, depth, parts
 _GOOD_ENOUGH = 1e-5, 5e-3  # relative errors in S and T₀
 
@@ -65,6 +66,7 @@ class Escape:
     again: float = math.inf
     bottlenecks: _cycle.Bottlenecks | None = None
     cut_short: bool = False
+    meshes: int = 2  # how many of `_MESHES` it took
 
 
 class _Ringed(Exception):
@@ -98,10 +100,13 @@ class Landscape:
     def like(self, escape: Escape, threshold: float) -> Escape:
         """Return the escape to `threshold`, given that of a neuron which hardly differs."""
         if not escape.bottlenecks:
-            guess = escape.orbit.remeshed(_MESHES[0][0]).replace(hamiltonian=self.hamiltonian)
             rise = None if escape.sequel else threshold - self.hamiltonian.rest
             with contextlib.suppress(Failed):
-                return self._measure(guess, rise)
+                orbit = adapted(escape.orbit, self.hamiltonian, rise)
+                for mesh in _MESHES[: escape.meshes - 1]:  # the last only confirmed these
+                    orbit, _, log_time, _ = _on_mesh(orbit, rise, *mesh)
+                if math.isfinite(log_time):
+                    return replace(escape, action=orbit.action, log_time=log_time)
         return self.escape(threshold)
 
     def _without_cycle(self, threshold: float) -> Escape:
@@ -234,7 +239,8 @@ class Landscape:
                 last, passed = orbit, passed + (orbit.rise > rise)
                 furthest = max(furthest or orbit, orbit, key=lambda member: member.rise)
                 beyond = orbit.rise > 2 * rise or passed > (0 if self._ringed else 30)
-                if orbit.steepness < FREE or beyond:
+                dear = ways and orbit.action > _DEAR * ways[0][0][0].action
+                if orbit.steepness < FREE or beyond or dear:
                     break
         except Failed:
             if not ways:
@@ -254,14 +260,8 @@ class Landscape:
     def _measure(self, orbit: Orbit, rise: float | None) -> Escape:
         """Find S and T₀ on finer and finer meshes. The last change is the error."""
         action = log_time = math.nan
-        for i, (tolerance, depth, parts) in enumerate(_MESHES):
-            orbit = polished(orbit, rise, tolerance, depth)
-            _require_meaning(orbit)
-            fluctuations = _prefactor.transport(orbit, parts)
-            if rise is None:
-                new, drift = _prefactor.when_free(fluctuations)
-            else:
-                new, drift = _prefactor.at_threshold(fluctuations), 0.0
+        for i, mesh in enumerate(_MESHES):
+            orbit, fluctuations, new, drift = _on_mesh(orbit, rise, *mesh)
             errors = abs(orbit.action / action - 1), abs(new - log_time)
             action, log_time = orbit.action, new
             if np.less(errors, _GOOD_ENOUGH).all() or (i and math.isnan(new)):  # or no minimum
@@ -278,6 +278,7 @@ class Landscape:
             action_error=action * (errors[0] + unpaid + 1e-7),
             log_time_error=errors[1] + drift + 1e-4,
             sequel=_flow.after_escape(orbit) if rise is None else None,
+            meshes=i + 1,
         )
 
     def _kind(self, orbit: Orbit, free: bool) -> str:
@@ -329,6 +330,16 @@ class Landscape:
 
 
 landscape = lru_cache(maxsize=32)(Landscape)
+
+
+def _on_mesh(
+    orbit: Orbit, rise: float | None, tolerance: float, depth: float, parts: int
+) -> tuple[Orbit, Fluctuations, float, float]:
+    """Return the path on one mesh, its fluctuations, ln T₀, and how far that still drifts."""
+    orbit = polished(orbit, rise, tolerance, depth)
+    _require_meaning(orbit)
+    f = _prefactor.transport(orbit, parts)
+    return orbit, f, *(_prefactor.when_free(f) if rise is None else (_prefactor.at_threshold(f), 0))
 
 
 def _by_spiral(spiral: _cycle.Spiral, kind: str, unpaid: float, sequel: _flow.Sequel) -> Escape:

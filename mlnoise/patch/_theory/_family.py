@@ -83,9 +83,15 @@ def settle(orbit: Orbit, rise: float | None) -> Orbit:
         move = Move(orbit, orbit.dy, orbit.dlog_pull)
         short = min(1.0, 0.7 / (move.size * abs(step) + 1e-12))
         orbit = solve(move.by(short * step), ends_fixed(rise), _NEWTON)[0]
-        if short == 1 and move.size * abs(step) < 0.02:
+        if short == 1 and move.size * abs(step) < (0.2 if rise is None else 0.02):
             return orbit
     raise Failed
+
+
+def adapted(orbit: Orbit, hamiltonian: Hamiltonian, rise: float | None) -> Orbit:
+    """From the solution for a similar neuron, find this one's."""
+    guess = orbit.lengthened(_DEPTH).remeshed(_ROUGH).replace(hamiltonian=hamiltonian)
+    return settle(solve(guess, ends_fixed(rise), _NEWTON, patient=True)[0], rise)
 
 
 def polished(orbit: Orbit, rise: float | None, tolerance: float, depth: float) -> Orbit:
@@ -94,7 +100,7 @@ def polished(orbit: Orbit, rise: float | None, tolerance: float, depth: float) -
         orbit = orbit.lengthened(depth).remeshed(tolerance)
         if rise is not None:
             orbit.y[-1, -1, 0] = rise
-        orbit = solve(orbit, ends_fixed(rise), tolerance / 100)[0]
+        orbit = solve(orbit, ends_fixed(rise), tolerance)[0]
         if orbit.roughness.max() < 5 * tolerance:
             return orbit
     raise Failed

@@ -160,20 +160,18 @@ def _scatter(hessians: Array) -> list[Array]:
     They are found for a short time, which is then doubled.
     """
     d = hessians.shape[-1] // 2
-    matrix = np.concatenate([hessians[:, d:], -hessians[:, :d]], axis=1)
-    doublings = np.ceil(np.log2(1 + 2 * np.abs(matrix).sum(axis=2).max(axis=1))).astype(int)
-    matrix /= 2.0 ** doublings[:, None, None]
-    powers = np.array([np.broadcast_to(np.eye(2 * d), matrix.shape), matrix, matrix @ matrix])
-    cube = powers[2] @ matrix
-    low, middle, high = np.tensordot(_TAYLOR[:9].reshape(3, 3), powers, 1)
-    flow = low + cube @ (middle + cube @ (high + _TAYLOR[9] * cube))
-    for k in range(min(doublings.max(), _SQUARINGS)):
-        short = flow[doublings > k]
-        flow[doublings > k] = short @ short
+    doublings = np.ceil(np.log2(1 + 2 * np.abs(hessians).sum(axis=2).max(axis=1))).astype(int)
+    doublings = np.maximum(doublings, _SQUARINGS)
+    matrix, square, cube = powers = np.empty((3, *hessians.shape))
+    shrink = 0.5 ** doublings[:, None, None]
+    matrix[:, :d], matrix[:, d:] = shrink * hessians[:, d:], -shrink * hessians[:, :d]
+    np.matmul(np.matmul(matrix, matrix, out=square), matrix, out=cube)
+    low, middle, high = np.tensordot(_TAYLOR[1:].reshape(3, 3), powers, 1)
+    flow = np.eye(2 * d) + low + cube @ (middle + cube @ high)
+    flow = np.linalg.matrix_power(flow, 2**_SQUARINGS)
     back = np.linalg.inv(flow[:, d:, d:])
     log_det = np.linalg.slogdet(flow[:, d:, d:])[1]
-    squarings = np.minimum(doublings, _SQUARINGS)
-    log_det += np.trace(matrix[:, :d, :d], axis1=1, axis2=2) * 2**squarings
+    log_det += np.trace(matrix[:, :d, :d], axis1=1, axis2=2) * 2**_SQUARINGS
     parts = [back.swapaxes(1, 2).copy(), flow[:, :d, d:] @ back, -back @ flow[:, d:, :d], log_det]
     for k in range(_SQUARINGS, doublings.max()):
         short = [part[doublings > k] for part in parts]
