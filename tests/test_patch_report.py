@@ -111,6 +111,42 @@ def test_of_two_rests_it_takes_the_higher_unless_told(monkeypatch):
         assert len(rests) == (start is not None)
 
 
+def test_depolarisation_block_is_not_a_second_rest(monkeypatch):
+    cell = patch.hodgkin_huxley(1000.0, -8.0).with_channel("k", conductance=3.0)
+    calcium = patch.Channel.from_gates("ca", [patch.Gate(1e-3, 1.0)], 0.1, 130.0, unitary=10)
+    monkeypatch.setattr(_rate_curve, "attempt", lambda *a: ValueError())
+    result = plots.report(cell.replace(channels=[*cell.channels, calcium]), budget=0)
+    assert re.match(r"Besides rest it has a stable state at −2\d", result.findings[0])
+    assert "Two rests" not in str(result)
+
+
+def test_a_rare_channel_does_not_keep_the_copy_large():
+    gate = patch.Gate(lambda v: 0.02 * expit(-(v + 65) / 8), 0.02)
+    rare = patch.Channel.from_gates("h", [gate], 0.1, -40.0, density=0.01)
+    cell = patch.hodgkin_huxley(500.0)
+    cell = cell.replace(channels=[*cell.channels, rare])
+    theory = patch.predict(cell)
+    with pytest.warns(RuntimeWarning, match="barrier is only"):
+        copy = _check._affordable(cell, theory, _check.Effort(0.1, 0, None, None), 0.0)
+    assert theory.shares["h"] > 0.05
+    assert cell.counts["h"] == 5 > copy.counts["h"] == pytest.approx(0.01 * copy.area)
+
+
+def test_a_search_that_runs_out_of_time_keeps_a_close_answer(hopf, monkeypatch):
+    attempt, close = _rate_curve.attempt, []
+
+    def until_close(*args):
+        if close:
+            return patch.NotConverged("It ran out of time.")
+        found = attempt(*args)
+        close.extend([found] * (abs(found.mean / 60_000 - 1) < 0.025))
+        return found
+
+    monkeypatch.setattr(_rate_curve, "_TOLERANCE", 0.0)
+    monkeypatch.setattr(_rate_curve, "attempt", until_close)
+    assert [plots.report(hopf, budget=0).prediction] == close
+
+
 def test_a_simulation_that_disagrees_moves_the_current(hopf, monkeypatch):
     slower = ml.montecarlo.FiringTime(120_000.0, 1000.0, "direct", True, 0)
     monkeypatch.setattr(_check, "wait", lambda *args: slower)

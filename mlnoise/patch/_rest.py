@@ -54,7 +54,18 @@ def settled(cell: Patch, start: float | None) -> Patch:
         raise NoAnswer(f"From start={v:g} this neuron does not come to rest; pass {choices}.")
     if end is cell._rest and baseline(cell).at_rest:
         return cell
-    fields: dict[str, Any] = cell.__getstate__() | {"near": round(end.v, 8)}
+    return _at(cell, end.v)
+
+
+def rests(cell: Patch, threshold: float) -> list[float]:
+    """Return the stable voltages that are neither depolarisation block nor the top of a spike."""
+    top = min(cell._kinetics.reversal.min() + np.ptp(cell._kinetics.reversal) / 3, threshold)
+    low = [point.v for point in cell.fixed_points if point.stable and point.v < top]
+    return [v for v in low if v == low[0] or not _mean_field.blocked(_at(cell, v))]
+
+
+def _at(cell: Patch, v: float) -> Patch:
+    fields: dict[str, Any] = cell.__getstate__() | {"near": round(v, 8)}
     with _checks.collecting():  # its slips are no news
         return _Settled(**fields)
 

@@ -121,11 +121,11 @@ def _split(cell: Patch, theory: Prediction, effort: Effort) -> float:
 
 
 def _affordable(cell: Patch, theory: Prediction, effort: Effort, seconds: float) -> Patch:
-    """Return the largest copy that there is time for, with a whole number of the chief channel."""
-    shares, trials = theory.shares, _trials(effort.rtol)
-    densities = [cell.channel(name).density for name in sorted(shares, key=lambda n: -shares[n])]
-    sparsest = min(densities[: max(sum(share > 0.05 for share in shares.values()), 1)])
-    least = max(cell.area * _LOWEST / theory.barrier, _FEWEST / sparsest)
+    """Return the largest copy that there is time for, with its dearest channels a whole number."""
+    chief, trials = max(theory.shares.values()), _trials(effort.rtol)
+    payers = [(s, cell.channel(c).density) for c, s in theory.shares.items() if s > 0.05 * chief]
+    density = max(payers, key=lambda payer: payer[0] / payer[1])[1]
+    least = max(cell.area * _LOWEST / theory.barrier, _FEWEST / max(payers)[1], 1 / density)
     copy, area, spikes = cell, cell.area, min(_ENOUGH, trials)
     while area > least:
         there = theory.at(copy.area)
@@ -133,7 +133,7 @@ def _affordable(cell: Patch, theory: Prediction, effort: Effort, seconds: float)
         if min(direct, _split(copy, there, effort)) <= seconds * _SPEED:
             break
         area, spikes = max(0.9 * area, least), trials
-        copy = shrunk(cell, round(densities[0] * area) / densities[0])
+        copy = shrunk(cell, round(density * area) / density)
     return copy
 
 

@@ -126,13 +126,12 @@ class Findings:
 
     def _rests(self, start: float | None) -> tuple[list[str], float | None, float]:
         """Name the stable states, choose a rest to start from, and find the onset from there."""
-        cell, reversals = self._cell, self._cell._kinetics.reversal
-        top = min(reversals.min() + np.ptp(reversals) / 3, self._threshold)  # no rest is higher
-        traps = [p.v for p in cell.fixed_points if p.stable and p.v > max(top, cell.rest)]
+        cell, rests = self._cell, _rest.rests(self._cell, self._threshold)
+        traps = [p.v for p in cell.fixed_points if p.stable and p.v > max([cell.rest, *rests])]
         lines = [f"Besides rest it has a stable state at {mv(v)}, a possible trap." for v in traps]
         for current in filter(math.isfinite, (cell.i_app, cell.onset - 1e-4)):
             there = cell.replace(i_app=current)
-            if len(rests := [p.v for p in there.fixed_points if p.stable and p.v < top]) > 1:
+            if len(rests := _rest.rests(there, self._threshold)) > 1:
                 there = _rest.settled(there, rests[-1] if start is None else start)
                 lines.append(
                     f"Two rests: at {self._amps(current)} it rests at "
@@ -182,7 +181,9 @@ class Findings:
             return []
         prediction, counts = self._curve.predictions[self._nearest], self._cell.counts
         first, *others = sorted(counts, key=lambda name: -prediction.shares[name])
-        rest = "".join(f"; {name}, {percent(prediction.shares[name])}" for name in others)
+        rest = "".join(f"; {name}, {percent(prediction.shares[name])}" for name in others[:7])
+        if len(others) > 7:
+            rest += f"; the rest, {percent(sum(prediction.shares[name] for name in others[7:]))}"
         return [
             f"To blame: {first}. Its {counts[first]:,} channels pay "
             f"{percent(prediction.shares[first])} of a barrier of {prediction.barrier:.1f}{rest}."

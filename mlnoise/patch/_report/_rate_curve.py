@@ -14,7 +14,7 @@ from mlnoise.patch._mean_field import steady_speed
 from mlnoise.patch._patch import Patch
 from mlnoise.patch._theory import Prediction, quietly
 
-_TOLERANCE = 2e-3  # in the logarithm of the mean time
+_TOLERANCE, _CLOSE = 2e-3, 0.03  # in ln(mean time); the second will do once the theory declines
 _LOWEST = 0.5  # below this barrier the formula means nothing, and need not even be monotonic
 _MOST_FAILURES = 5
 
@@ -66,6 +66,8 @@ class RateCurve:
         best, failed = distance, len(self.failures)
         for _ in range(20):
             if (found := self.at(distance)) is None:
+                if abs(self.predictions[best].log_mean - math.log(mean)) < _CLOSE:
+                    return best
                 too_near = distance < best
             else:
                 best, excess = distance, found.log_mean - math.log(mean)
@@ -78,7 +80,7 @@ class RateCurve:
             at_edge = far < 1.03 * near and self.failures.keys() & {near, far}
             if at_edge or len(self.failures) >= failed + _MOST_FAILURES:
                 return None
-            distance = self.aim(best, math.log(mean / self.predictions[best].prefactor))
+            distance = self._closer(best, math.log(mean))
             if not near < distance < far:
                 distance = math.sqrt(near * far) if 0 < near * far < math.inf else best
         return None
@@ -107,6 +109,16 @@ class RateCurve:
         curve = PchipInterpolator(logs[:, 0], logs[:, 1:], extrapolate=False)
         barrier, prefactor = np.exp(curve(np.log(distances))).T
         return barrier, prefactor
+
+    def _closer(self, start: float, goal: float) -> float:
+        """Guess the distance at which the mean time has the logarithm `goal`."""
+        here, own = self.predictions[start], self.ceiling - self.cell.i_app
+        gaps = {d: goal - found.log_mean for d, found in self.predictions.items()}
+        gap = gaps.pop(start)
+        if other := next((d for d in reversed(gaps) if abs(gap) < abs(gaps[d]) < 1), None):
+            return start + (other - start) * gap / (gap - gaps[other])  # the prefactor moves too
+        distance = self.aim(start, here.barrier + gap)
+        return own if gap > 1 and start < own < 2 * distance else distance  # it is needed anyway
 
     def _first_guesses(self) -> list[float]:
         """Start with the current that would move a passive membrane by a few mV."""

@@ -339,7 +339,8 @@ def _on_mesh(
     orbit = polished(orbit, rise, tolerance, depth)
     _require_meaning(orbit)
     f = _prefactor.transport(orbit, parts)
-    return orbit, f, *(_prefactor.when_free(f) if rise is None else (_prefactor.at_threshold(f), 0))
+    log_time, drift = _prefactor.when_free(f) if rise is None else (_prefactor.at_threshold(f), 0.0)
+    return orbit, f, log_time, drift
 
 
 def _by_spiral(spiral: _cycle.Spiral, kind: str, unpaid: float, sequel: _flow.Sequel) -> Escape:
