@@ -146,6 +146,18 @@ def test_adaptation_does_not_change_the_wait(current, adaptation, kind, bursts, 
     assert ["burst" in "".join(p.caveats), "was lost" in "".join(p.caveats)] == [bursts, lost]
 
 
+@pytest.mark.parametrize(("current", "kind"), [(50.3, "saddle"), (50.35, "cycle")])
+def test_a_saddle_that_absorbs_the_cycle_against_simulation(current, kind):
+    gate = patch.Gate.from_steady_state(lambda v: expit((v + 20) / 10), 100.0)
+    slow = patch.Channel.from_gates("m", [gate], 0.6, -84.0, unitary=20)
+    cell = patch.morris_lecar("snlc", i_app=current, tau_ca=0.3)
+    p = predict(cell := cell.replace(channels=[*cell.channels, slow]))
+    p = p.at(round(4 * p.area / p.barrier))
+    run = patch.first_passage(cell.replace(area=p.area), trials=300, method="langevin")
+    assert p.kind == kind
+    assert abs(math.log(run.mean / p.mean)) < 0.2 + 3 * run.stderr / run.mean
+
+
 def test_a_threshold_at_the_top_of_the_cycle_counts_as_the_cycle():
     cell = HOPF.replace(i_app=91.62, area=10_000)
     spike, top = predict(cell), predict(cell, -16.3)

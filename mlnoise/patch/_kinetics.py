@@ -240,11 +240,6 @@ class Kinetics:
         """The spline of the logarithms of `samples`."""
         return self._spline[0]
 
-    @property
-    def rough(self) -> bool:
-        """Whether any of them has a kink or a jump."""
-        return bool(self._spline[2].any())
-
     def _jet(self, v: ArrayLike, x: Array | None, order: int) -> tuple[Array, Any]:
         """Return every column's jet, in V and the level; and the pools' levels."""
         v, level = np.minimum(np.maximum(v, self.v_range[0]), self.v_range[1]), np.empty(0)

@@ -24,7 +24,8 @@ A rest that hardly rings needs none of this, and its path is followed until it i
 
 **Adaptation** can end the train of spikes, so that there is no cycle to speak of. But it hardly
 acts before the first spike, and the path winds out just the same. Both formulas then serve for that
-quasi-threshold, provided that the normal form has a cycle near it.
+quasi-threshold, provided that the normal form has a cycle near it. So they do for a saddle that has
+only just absorbed the cycle.
 
 **Near the Hopf point** the turns are too many to follow. There the normal form gives the cycle's
 size, and S as half of what a Gaussian well would ask for it. That is exact at μ = 0. The logarithm

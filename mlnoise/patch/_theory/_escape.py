@@ -121,7 +121,7 @@ class Landscape:
             if self._damping < _RINGS:
                 raise _Ringed
             return replace(escape, kind="cycle")
-        if escape.kind == "quasi-threshold" and self._winds(escape.action):
+        if escape.kind != "threshold" and not escape.bottlenecks and self._winds(escape.action):
             rice, decay = math.exp(escape.log_time), _cycle.decay(h.eigenvalues)
             both = _cycle.Bottlenecks(rice, rice * escape.log_time_error, decay)
             return replace(escape, bottlenecks=both)
@@ -163,7 +163,7 @@ class Landscape:
 
     def _winds(self, action: float) -> bool:
         """Whether a path of this action takes many turns, and nears the normal form's cycle."""
-        rings = self._damping < _cycle.MANY_TURNS and not self._saddles
+        rings = self._damping < _cycle.MANY_TURNS
         return rings and 0 < _NEAR_CYCLE * _cycle.normal_form(self.hamiltonian) < action
 
     @cached_property

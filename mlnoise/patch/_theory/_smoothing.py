@@ -17,7 +17,7 @@ _TAIL = 1e-4  # of a blurred rate where the true one reaches zero
 
 def smoothed(cell: Patch, width: float) -> Patch:
     """Return `cell` with its rates blurred over about `width` mV, wherever they are rough."""
-    if not cell._kinetics.rough:
+    if not cell._kinetics._spline[2].any():  # no interval of any table is rough
         return cell
     return cell.replace(channels=[_channel(channel, width) for channel in cell.channels])
 
