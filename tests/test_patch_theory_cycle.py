@@ -119,8 +119,11 @@ def test_a_path_that_is_lost_on_the_way_is_an_error(monkeypatch):
 # The share of spikes that another follows is in benchmarks/patch_theory_cycle.py.
 @pytest.mark.parametrize(
     ("current", "area", "bursts"),
-    [(0, 200, False), (5.5, 2000, True), (5.5, 40_000, False), (6.2, 3200, True), (7, 1e4, True)],
-)
+    [
+        (0, 200, False), (5.5, 2000, True), (5.5, 40_000, False), (6, 50_000, True),
+        (6.2, 3200, True), (7, 1e4, True),
+    ],
+)  # fmt: skip
 def test_a_caveat_says_when_an_escape_may_start_a_burst(current, area, bursts):
     caveats = predict(HH.replace(i_app=current, area=area)).caveats
     assert sum("burst" in caveat for caveat in caveats) == bursts

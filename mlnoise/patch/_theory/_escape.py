@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from itertools import dropwhile, takewhile
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from mlnoise._core._errors import NoAnswer, NotConverged
 from mlnoise.patch._patch import Patch
@@ -353,9 +354,10 @@ def _by_spiral(spiral: _cycle.Spiral, kind: str, unpaid: float, sequel: _flow.Se
 def _paid(family: Family, v: float) -> float:
     """Return about the action that it takes to reach `v`, or inf if that is a spike."""
     members = takewhile(lambda orbit: orbit.steepness > _LEVEL, family)
-    rises, actions = np.transpose([(0, 0), *((orbit.rise, orbit.action) for orbit in members)])
-    rise = v - family.hamiltonian.rest
-    return float(np.interp(rise, np.maximum.accumulate(rises), actions, right=math.inf))
+    rows = np.array([(0, 0, 0), *((orbit.rise, orbit.action, orbit.pull) for orbit in members)])
+    rows = rows[np.diff(np.maximum.accumulate(rows[:, 0]), prepend=-1) > 0]  # dS/da is the pull
+    rise = max(v - family.hamiltonian.rest, 0)
+    return float(CubicHermiteSpline(*rows.T)(rise)) if rise < rows[-1, 0] else math.inf
 
 
 def _require_meaning(orbit: Orbit) -> None:
