@@ -89,15 +89,16 @@ LEMS = """<Lems><Target component="run"/><Include file="Cells.xml"/><Include fil
 </Simulation></Lems>"""
 
 
-def cells(path: Path) -> Iterator[ElementTree.Element]:
-    """Yield a file's cells of one segment and two or more currents."""
+def cells(path: Path, branched: bool = False) -> Iterator[ElementTree.Element]:
+    """Yield a file's cells of two or more currents, and one segment or, if `branched`, more."""
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError:
         return
     for cell in root.findall("{*}cell") + root.findall("{*}cell2CaPools"):
         currents = sum("ionChannel" in element.attrib for element in cell.iter())
-        if len(cell.findall(".//{*}segment")) == 1 and currents > 1:
+        segments = len(cell.findall(".//{*}segment"))
+        if segments and (segments > 1) == branched and currents > 1:
             yield cell
 
 

@@ -3,14 +3,14 @@
 python benchmarks/patch_theory_cycle.py [neuron ... | bursts]
 
 Each neuron has the area that makes its barrier 10. The simulation splits the Langevin equation.
-It all takes about five minutes. Theory over simulation, with standard errors of 0.04 to 0.08:
+It all takes about five minutes. Theory over simulation, with standard errors of 0.04 to 0.10:
 
     Hodgkin-Huxley   µA/cm²   6.3    7      7.5    8      8.5    9      9.4
-                     ratio    1.16   0.99   0.98   1.27   1.14   0.97   1.00
+                     ratio    0.91   0.98   1.08   1.24   1.11   1.06   1.19
     Morris-Lecar     µA/cm²   89     90.5   91.3   92     93     93.7
-                     ratio    1.16   1.17   1.02   1.00   1.05   1.04
-    Connor-Stevens, with 20 mS/cm² of A current, at 0.2 µA/cm²: 0.97
-    Rothman-Manis, at 105 pA: 0.70
+                     ratio    1.30   1.27   1.06   0.96   1.02   1.01
+    Connor-Stevens, with 20 mS/cm² of A current, at 0.2 µA/cm²: 0.91
+    Rothman-Manis, at 105 pA: 0.67
 
 The form of the prefactor was chosen with simulations of Hodgkin-Huxley in view, and the other three
 were simulated afterwards. Closer to the Hopf point, simulation needs too short a step; the tests

@@ -1,33 +1,76 @@
-"""How long `patch.predict` takes on published cells, at 80% of the current at which they fire.
+"""How `patch.predict` and `plots.report` fare on published cells.
 
-    OMP_NUM_THREADS=1 python benchmarks/patch_theory_published.py FOLDER [first] [stride]
+    python benchmarks/patch_theory_published.py FOLDER [first] [stride] [--somata] [--reports]
 
-FOLDER is as for neuroml_cells.py. Its distinct cells are numbered in the order of their paths, and
-only those that are even were used for tuning. Times are of the CPU.
+FOLDER is as for neuroml_cells.py. Its distinct cells of one segment are numbered in the order of
+their paths. `--somata` takes instead the first segment of each branched cell. Those that do not
+read, or have no stable rest at 80% of their onset current, are listed and left out.
 
-With `1 4`, 31 of the 37 cells read and have a stable rest. The median took 1.5 s, 95% took under
-8.4 s, and the longest, of 99 states, 49 s, on a shared core where Hodgkin-Huxley took 0.6 to 1 s.
-Thirty were answered, and one refused because its spike falls short of the threshold. Of the cells
-used for tuning, Bahl's soma rings for many turns beside slow gates, and runs out of its budget.
+`predict` is timed at that current, on one core (OMP_NUM_THREADS=1), where Hodgkin-Huxley at rest
+takes 0.3 s:
+
+    cells                 tried  answered  median  95%     longest
+    0 2, used for tuning  57     56        0.5 s   2.6 s   23 s, with 99 states
+    1 2                   63     62        0.6 s   6.7 s   10 s
+    1 2 --somata          35     34        3.4 s   14 s    70 s, the failure
+
+The odd cells are held out, except four that guided a fix: Bahl's soma, the granule cell, and the
+pyloric PY and PY_1. Of the other 59, 58 are answered. Most cells are the Allen Institute's, of a
+few designs. The two refusals are of a spike that falls short of the threshold (pyr_ca_cell) and of
+depolarisation block (Simple_CML_test). The failure is a path that is lost (L6NonTuftedPyrRS).
+
+`--reports` runs the report with its default budget, on two cores:
+
+    cells         tried  once a minute, and checked  median  longest
+    3 4           31     31                          27 s    47 s
+    1 6 --somata  10     8                           43 s    92 s
+
+The 31 measured ratios of simulation to theory lay between 0.57 and 1.24. Of the two other somata,
+pyr_model7 was checked at another rate, and L6NonTuftedPyrRS had no answer in the time.
 """
 
-import sys
+import argparse
+import math
 import time
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from neuroml_cells import OPTIONS, THRESHOLD, cells
 
-from mlnoise import patch
+from mlnoise import patch, plots
+from mlnoise.patch._theory._escape import landscape
 
 BUDGET = 90.0  # seconds
 
 
-def timed(cell: patch.Patch) -> tuple[str, float]:
-    """Return the kind of escape, or of error, and the seconds that it took."""
-    start = time.process_time()
+def published(folder: Path, chosen: slice, somata: bool) -> Iterator[tuple[str, patch.Patch]]:
+    """Yield those of the chosen cells that read, and have an onset and a stable rest below it."""
+    distinct: dict[str, tuple[Path, str | None]] = {}
+    for path in sorted(folder.rglob("*.nml")):
+        for cell in cells(path, somata):
+            part = cell.find("{*}biophysicalProperties") if somata else None  # not their dendrites
+            parts = [*(cell if part is None else part).iter()][1:]
+            alike = repr([(e.tag, sorted(e.attrib.items())) for e in parts])
+            distinct.setdefault(alike, (path, cell.get("id")))
+    for path, name in list(distinct.values())[chosen]:
+        try:
+            segment = "0" if somata else None
+            cell = patch.read_neuroml(path, name, temperature=34, segment=segment, **OPTIONS)
+            if not cell.replace(i_app=0.8 * cell.onset)._rest.stable:
+                raise ValueError("It has no stable rest.")
+        except ValueError as error:
+            print(f"{path.name:32} left out: {str(error).split(': ', 1)[-1]:.80}")
+        else:
+            yield path.name, cell
+
+
+def predicted(cell: patch.Patch) -> tuple[str, float]:
+    """Return the kind of escape, or the error, and the CPU's seconds."""
+    landscape.cache_clear()  # two cells may differ only in size
+    cell, start = cell.replace(i_app=0.8 * cell.onset), time.process_time()
     try:
         outcome = patch.predict(cell, THRESHOLD, budget=BUDGET, progress=False).kind
     except (ValueError, patch.NotConverged) as error:
@@ -35,33 +78,39 @@ def timed(cell: patch.Patch) -> tuple[str, float]:
     return outcome, time.process_time() - start
 
 
-def main(folder: str, first: str = "1", stride: str = "2") -> None:
-    distinct: dict[str, tuple[Path, str | None]] = {}
-    for path in sorted(Path(folder).rglob("*.nml")):
-        for cell in cells(path):
-            alike = repr([(e.tag, sorted(e.attrib.items())) for e in cell.iter() if e is not cell])
-            distinct.setdefault(alike, (path, cell.get("id")))
+def reported(cell: patch.Patch) -> tuple[str, float]:
+    """Return how far a report gets within its default budget, and the seconds on the clock."""
+    start = time.monotonic()
+    report = plots.report(cell, THRESHOLD, progress=False)
+    row = report.to_dict()
+    outcome = "once a minute" if report.prediction else "not once a minute"
+    if math.isnan(row["ratio"]):
+        outcome += f", unchecked: {report.check[-1]}"
+    else:
+        size = row["checked_area"] / cell.area
+        outcome += f", checked: {row['ratio']:.2f} ± {row['ratio_stderr']:.2f}, from {size:.0%}"
+    return outcome, time.monotonic() - start
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("first", type=int, nargs="?", default=1)
+    parser.add_argument("stride", type=int, nargs="?", default=2)
+    parser.add_argument("--somata", action="store_true")
+    parser.add_argument("--reports", action="store_true")
+    given = parser.parse_args()
     outcomes, times = Counter(), []
-    for path, name in list(distinct.values())[int(first) :: int(stride)]:
-        try:
-            cell = patch.read_neuroml(path, name, temperature=34, **OPTIONS)
-            cell = cell.replace(i_app=0.8 * cell.onset)
-            rests = cell._rest.stable
-        except ValueError:  # it does not read, or has no onset
-            rests = False
-        if not rests:
-            outcomes["left out"] += 1
-            continue
-        outcome, seconds = timed(cell)
+    for name, cell in published(given.folder, slice(given.first, None, given.stride), given.somata):
+        outcome, seconds = (reported if given.reports else predicted)(cell)
         outcomes[outcome.split(":")[0]] += 1
         times.append(seconds)
         states = sum(len(channel.states) for channel in cell.channels)
-        print(f"{path.name:32} {states:3} states {seconds:5.1f} s  {outcome:.110}", flush=True)
+        print(f"{name:32} {states:3} states {seconds:5.1f} s  {outcome:.200}", flush=True)
     print(dict(outcomes))
     print("median, 95th percentile and longest:", np.percentile(times, [50, 95, 100]).round(1), "s")
-    print(f"Hodgkin-Huxley at rest: {timed(patch.hodgkin_huxley())[1]:.2f} s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(*sys.argv[1:])
+    main()

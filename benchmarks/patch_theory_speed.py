@@ -2,16 +2,41 @@
 
 It keeps the paths of a neuron at one current, which serve any area and any threshold.
 
-OMP_NUM_THREADS=1 python benchmarks/patch_theory_speed.py
+    OMP_NUM_THREADS=1 python benchmarks/patch_theory_speed.py [FOLDER]
+
+FOLDER holds the `mlnoise` of another release, whose first call for Hodgkin-Huxley at rest is then
+the unit. The two take turns, in fresh processes.
 """
 
+import subprocess
+import sys
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from mlnoise import patch
+
+FIRST_CALL = """import time; from mlnoise import patch
+cell, start = patch.hodgkin_huxley(400.0), time.process_time()
+patch.predict(cell); print(time.process_time() - start)"""
+
+
+def against(folder: str) -> None:
+    """Print the median times of the other release and of this one, and of their ratio."""
+
+    def first_call(where: str | Path) -> float:
+        return float(subprocess.check_output([sys.executable, "-c", FIRST_CALL], cwd=where))
+
+    times = np.array(
+        [(first_call(folder), first_call(Path(__file__).parents[1])) for _ in range(21)]
+    )
+    theirs, ours = np.median(times, axis=0)
+    print(
+        f"{theirs:.2f} s, then {ours:.2f} s: a ratio of {np.median(times[:, 1] / times[:, 0]):.2f}"
+    )
 
 
 def seconds(cell: patch.Patch, threshold: float = 0.0) -> float:
@@ -44,6 +69,7 @@ if __name__ == "__main__":
     print("| neuron | first call | another area | a lower threshold |\n|---|--:|--:|--:|")
     for name, cell in {
         "Hodgkin-Huxley, I = 0": patch.hodgkin_huxley(),
+        **{f"the same, I = {i}": patch.hodgkin_huxley(i_app=i) for i in (7, 8, 8.5, 9, 9.5)},
         "fast-spiking, I = 2.5": patch.fast_spiking(i_app=2.5),
         "fast-spiking, I = 0": patch.fast_spiking(),
         "Morris-Lecar SNLC, I = 35": patch.morris_lecar("snlc", i_app=35),
@@ -51,3 +77,5 @@ if __name__ == "__main__":
         times = seconds(cell), seconds(cell.replace(area=500)), seconds(cell, cell.rest + 4)
         print(f"| {name} |", *(f"{each:.2g} |" for each in times))
     kinks()
+    for other in sys.argv[1:]:
+        against(other)

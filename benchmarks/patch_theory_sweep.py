@@ -55,7 +55,7 @@ def rival(cell: patch.Patch, threshold: float, noisy: str) -> float:
 
 
 def main(first: int = 1000, neurons: int = 20) -> None:
-    warnings.simplefilter("ignore", RuntimeWarning)
+    warnings.simplefilter("ignore")  # caveats, and the tiny channels of the quietened types
     outcomes, routes, rows = Counter(), Counter(), []
     for seed in range(first, first + neurons):
         name, cell, threshold = random_neuron(seed)
