@@ -1,6 +1,6 @@
-"""Patches and their results, pickled by versions 0.2.0 and 0.3.0, load and carry on.
+"""Patches and their results, pickled by versions 0.2.0 to 0.4.0, load and carry on.
 
-To make a fixture, run this file with the package of commit c1e2e96 or 9fef823 first on the path.
+To make a fixture, run this file with the package of c1e2e96, 9fef823 or cd953e3 first on the path.
 """
 
 import lzma
@@ -14,7 +14,11 @@ import mlnoise as ml
 from mlnoise import patch, plots
 from mlnoise.plots.chapter12 import CELL_FILE
 
-FIXTURES = {"0.2.0": "released_patch.pickle.xz", "0.3.0": "released_patch_0_3.pickle.xz"}
+FIXTURES = {
+    "0.2.0": "released_patch.pickle.xz",
+    "0.3.0": "released_patch_0_3.pickle.xz",
+    "0.4.0": "released_patch_0_4.pickle.xz",
+}
 METHODS = ["exact", "leap"]
 
 
@@ -49,6 +53,8 @@ def make():
     made["fixed points"] = squid.fixed_points
     made["prediction"] = patch.predict(made["letter"])
     made["report"] = plots.report(made["letter"], interval=2000, budget=None, rtol=0.4)
+    if ml.__version__ >= "0.4":
+        made["cycle"] = patch.predict(patch.hodgkin_huxley(10_000.0, 8.0))
     made["printed"] = str(made["report"])
     try:
         patch.predict(squid.replace(i_app=12))
@@ -108,6 +114,14 @@ def test_old_theory_can_be_used(released):
     assert old.path.action[-1] == pytest.approx(new.barrier, rel=1e-5)
     assert released["fixed points"][0].v == pytest.approx(-64.9997, abs=1e-4)
     assert isinstance(released["error"], ml.wkb.NoAnswer)
+
+
+@pytest.mark.filterwarnings("ignore:.*burst")
+@pytest.mark.parametrize("released", ["0.4.0"], indirect=True)
+def test_an_old_escape_over_a_cycle_goes_to_another_area(released):
+    old, new = released["cycle"].at(20_000), patch.predict(patch.hodgkin_huxley(20_000.0, 8.0))
+    assert old.mean == pytest.approx(new.mean, abs=old.mean_error + new.mean_error)
+    assert old.caveats == new.caveats
 
 
 def test_an_old_report_prints_and_draws(released):
