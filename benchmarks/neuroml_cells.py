@@ -102,11 +102,16 @@ def cells(path: Path, branched: bool = False) -> Iterator[ElementTree.Element]:
             yield cell
 
 
+def likeness(element: ElementTree.Element) -> str:
+    """Return text that is equal for elements whose contents are written alike."""
+    return repr([(e.tag, sorted(e.attrib.items())) for e in element.iter() if e is not element])
+
+
 def count(folder: Path) -> None:
     outcomes: dict[str, str] = {}
     for path in sorted(folder.rglob("*.nml")):
         for cell in cells(path):
-            alike = repr([(e.tag, sorted(e.attrib.items())) for e in cell.iter() if e is not cell])
+            alike = likeness(cell)
             if outcomes.get(alike) != "read":
                 try:
                     patch.read_neuroml(path, cell.get("id"), temperature=32, **OPTIONS)

@@ -25,8 +25,9 @@ depolarisation block (Simple_CML_test). The failure is a path that is lost (L6No
     3 4           31     31                          27 s    47 s
     1 6 --somata  10     8                           43 s    92 s
 
-The 31 measured ratios of simulation to theory lay between 0.57 and 1.24. Of the two other somata,
-pyr_model7 was checked at another rate, and L6NonTuftedPyrRS had no answer in the time.
+The 31 ratios of simulation to theory lay between 0.57 and 1.24; 12 were measured at full size, and
+the rest extrapolated. PY and PY_1 are among them. Of the two other somata, pyr_model7 was checked
+at another rate, and L6NonTuftedPyrRS had no answer in the time.
 """
 
 import argparse
@@ -38,7 +39,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from neuroml_cells import OPTIONS, THRESHOLD, cells
+from neuroml_cells import OPTIONS, THRESHOLD, cells, likeness
 
 from mlnoise import patch, plots
 from mlnoise.patch._theory._escape import landscape
@@ -52,9 +53,7 @@ def published(folder: Path, chosen: slice, somata: bool) -> Iterator[tuple[str, 
     for path in sorted(folder.rglob("*.nml")):
         for cell in cells(path, somata):
             part = cell.find("{*}biophysicalProperties") if somata else None  # not their dendrites
-            parts = [*(cell if part is None else part).iter()][1:]
-            alike = repr([(e.tag, sorted(e.attrib.items())) for e in parts])
-            distinct.setdefault(alike, (path, cell.get("id")))
+            distinct.setdefault(likeness(cell if part is None else part), (path, cell.get("id")))
     for path, name in list(distinct.values())[chosen]:
         try:
             segment = "0" if somata else None

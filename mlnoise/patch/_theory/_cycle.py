@@ -52,7 +52,7 @@ from mlnoise.patch._theory._hamiltonian import Hamiltonian
 from mlnoise.patch._theory._orbit import Failed, Orbit
 
 DAMPINGS = 0.25, 0.375  # of the two currents that are solved, when `damping` is below both
-MANY_TURNS = 0.75  # below this `damping`, T_Rice is too short to matter
+MANY_TURNS = 0.75  # below this `damping`, T_Kramers applies, and can stand alone
 _SETTLED = 5e-3  # the relative change in S at which the family may be left
 _PROBE = 0.2  # mV, for finite differences
 _ROUGHEST = 0.03  # the relative error in S beyond which there is no answer
