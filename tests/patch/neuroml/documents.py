@@ -1,8 +1,11 @@
 """NeuroML files written for the tests, and the means to edit and read them."""
 
 import io
+from importlib.resources import files
 
 from mlnoise.patch._neuroml import read_neuroml, read_neuroml_channel
+
+REGULAR_SPIKING = files("mlnoise") / "plots/regular_spiking.cell.nml"
 
 
 def form(tag, kind, rate, midpoint, scale):
