@@ -1,9 +1,9 @@
 """The histogram of a patch's intervals, beside the theory of a regular train."""
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import norm
 
 from mlnoise import patch
 from mlnoise._core._words import number
@@ -56,7 +56,8 @@ def draw_histogram(ax: Axes, simulated: patch.Intervals, theory: patch.Regularit
     if theory:
         sd = theory.cv * theory.period
         times = theory.period + sd * np.linspace(-4, 4, 201)
-        expected = len(intervals) * (edges[1] - edges[0]) * norm.pdf(times, theory.period, sd)
+        density = scipy.stats.norm.pdf(times, theory.period, sd)
+        expected = len(intervals) * (edges[1] - edges[0]) * density
         draw(ax, "path", times, expected, label="theory", lw=1.6)
         label(ax, "path", theory.period + 1.2 * sd, 0.85 * expected.max(), "theory", (4, 0))
         top = max(top, expected.max())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from mlnoise._core._types import Array
 from mlnoise.patch._neuron._clamp import CALCIUM
@@ -56,7 +56,7 @@ def require_linear(pool: Pool, amount: Array, inward: Array, dt: float) -> None:
     influx = (pool.gain or 0.0) * inward[1:]
     ends = [influx + (pool.baseline - c) / pool.time_constant for c in (amount[:-1], amount[1:])]
     excess = np.diff(amount) - dt * np.clip(np.diff(amount) / dt, *np.sort(ends, axis=0))
-    error = lfilter([1], [1, -np.exp(-dt / pool.time_constant)], excess)
+    error = scipy.signal.lfilter([1], [1, -np.exp(-dt / pool.time_constant)], excess)
     astray = abs(error) > _ASTRAY * abs(amount[1:]) + 1e-4 * CALCIUM
     if astray.any():
         raise Unreadable(

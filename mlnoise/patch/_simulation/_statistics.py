@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # which imports `stats` only when it is used, since that is slow
 
 from mlnoise._core._types import Array
 from mlnoise._core._words import SECOND
@@ -70,7 +70,7 @@ def drift(trains: list[Array]) -> float:
     if len(halves) < _FEWEST_TRAINS:
         return 0.0
     changes = np.array([late.mean() - early.mean() for early, late in halves])
-    if not stats.ttest_1samp(changes, 0.0).pvalue < _DRIFT:
+    if not scipy.stats.ttest_1samp(changes, 0.0).pvalue < _DRIFT:
         return 0.0
     return float(changes.mean() / np.concatenate(trains).mean())
 
@@ -96,7 +96,7 @@ def _estimates(sums: Array, centre: float) -> Array:
 
 def _for_few_trains(freedom: int) -> float:
     """Return the factor that makes two errors of Student's t cover as much as two of a Gaussian."""
-    return float(stats.t.ppf(stats.norm.cdf(2), freedom) / 2)
+    return float(scipy.stats.t.ppf(scipy.stats.norm.cdf(2), freedom) / 2)
 
 
 def _for_few_events(count: float) -> float:
