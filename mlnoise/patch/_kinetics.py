@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from mlnoise._core import _checks
 from mlnoise._core._memory import require_memory
-from mlnoise._core._messages import Message, Wording
+from mlnoise._core._messages import Argument, Message, Wording
 from mlnoise._core._types import Array
 from mlnoise.patch import _background, _feedback, _steady, _table
 from mlnoise.patch._background import Background
@@ -249,6 +249,14 @@ class Kinetics:
             langevin=Wording("; and so can method='langevin', if few of those channels are open"),
         )
         return ValueError(message)
+
+    def within_tables(self, name: str, value: float) -> float:
+        """Return the voltage that was given as the argument `name`, if the tables reach it."""
+        v = _checks.finite(name, value)
+        low, high = self.v_range
+        if not low < v < high:
+            raise self.outside(Message("{given} lies", given=Argument(name, f"{value}")), v)
+        return v
 
     def outside(self, what: str, v: float) -> ValueError:
         """Make the error for a voltage `v` that lies at or beyond an end of the tables."""

@@ -108,8 +108,13 @@ class Nernst:
 
 def slope_of(reversal: Nernst) -> float:
     """Return RT/zF, in mV."""
-    kelvin = reversal.temperature + constants.zero_Celsius
-    return float(1000 * constants.R * kelvin / (reversal.valence * FARADAY))
+    return slope_at(reversal.temperature, reversal.valence)
+
+
+def slope_at(celsius: float, valence: int) -> float:
+    """Return RT/zF, in mV, at any temperature."""
+    kelvin = celsius + constants.zero_Celsius
+    return float(1000 * constants.R * kelvin / (valence * FARADAY))
 
 
 class GHK(Nernst):

@@ -62,10 +62,7 @@ def settled(cell: Patch, start: float | None) -> Patch:
     kinetics = kinetics_of(require_patch(cell))
     if start is None:
         return cell
-    v = _checks.finite("start", start)
-    low, high = kinetics.v_range
-    if not low < v < high:
-        raise kinetics.outside(Message("{start} lies", start=Argument("start", f"{start}")), v)
+    v = kinetics.within_tables("start", start)
     stable = [point for point in cell.fixed_points if point.stable]
     if not stable:  # the caller says so
         return cell

@@ -19,6 +19,7 @@ from mlnoise.patch._neuron._probe import Probe, V, current, inside
 from mlnoise.patch._neuron._process import Unreadable, isolated
 from mlnoise.patch._neuron._session import hoc, use_tables
 from mlnoise.patch._patch import Patch, equations_of, kinetics_of
+from mlnoise.patch._pool import fed_only_by
 
 _QUIET = 10.0  # ms before the current is turned on
 _COMPARED = 40.0  # ms of it, at most
@@ -171,6 +172,7 @@ def _gap(times: Array, ours: Array, theirs: Array, dt: float, slack: float = 1.0
 
 
 def _agrees_without(parts: Parts, name: str) -> bool:
+    readings = {x: reading for x, reading in parts.readings.items() if x != name}
     if parts.membrane.mechanisms[name].writes:
         pools = [(writer, pool) for writer, pool in parts.pools if writer != name]
         # Its channels still follow the concentration, which now stays where it began.
@@ -178,12 +180,8 @@ def _agrees_without(parts: Parts, name: str) -> bool:
             if writer == name:
                 pools.append((name, replace(pool, channels=[], baseline=pool.initial or 0.0)))
     else:
-        gone = parts.readings[name].carriers
-        pools = [
-            (writer, replace(pool, channels=[x for x in pool.channels if x not in gone]))
-            for writer, pool in parts.pools
-        ]
-    readings = {x: reading for x, reading in parts.readings.items() if x != name}
+        kept = [channel for reading in readings.values() for channel in reading.carriers]
+        pools = [(writer, fed_only_by(pool, kept)) for writer, pool in parts.pools]
     fewer = Parts(parts.membrane.without([name]), readings, pools)
     with contextlib.suppress(ValueError):
         return isolated(partial(_compare, fewer, []), pieces=2)[0] is None

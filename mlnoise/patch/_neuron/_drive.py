@@ -17,10 +17,9 @@ from mlnoise.patch._neuron._curves import Curve, Measure, curves, rounded, surve
 from mlnoise.patch._neuron._membrane import Ion
 from mlnoise.patch._neuron._process import Unreadable
 from mlnoise.patch._neuron._session import hoc
-from mlnoise.patch._pool import GHK, Nernst
+from mlnoise.patch._pool import GHK, Nernst, slope_at, slope_of
 
 _MILLI = 1e3  # mS in a siemens
-_VOLTS_PER_KELVIN = constants.k / constants.e
 _VALENCES = 2, 1, -1, 3, -2
 _LEAST = 1e-14  # of the full conductance; below that it is rounding
 
@@ -35,7 +34,7 @@ class Law(NamedTuple):
         """Return the current through a unit conductance."""
         if not isinstance(self.reversal, Nernst):
             return v - self.reversal
-        slope = _slope(self.reversal.temperature, self.reversal.valence)
+        slope = slope_of(self.reversal)
         ratio = (c if self.inside is None else self.inside) / self.reversal.outside
         if isinstance(self.reversal, GHK):
             return _ghk(v, ratio, slope)
@@ -152,7 +151,7 @@ def _fixed_ghk(v: Array, along_v: Array, ion: Ion | None) -> Iterator[Law]:
         sizes = np.linalg.lstsq(fluxes * weights[:, None], along_v * weights)[0]
         return sizes, (fluxes @ sizes - along_v) * weights
 
-    guess = _slope(hoc().celsius, ion.valence if ion and ion.valence else 2)
+    guess = slope_at(hoc().celsius, ion.valence if ion and ion.valence else 2)
     best = least_squares(lambda x: fit(guess * x[0])[1], [1], bounds=(0.4, 2.5), gtol=1e-14)
     slope = guess * best.x[0]
     (influx, efflux), errors = fit(slope)
@@ -167,13 +166,9 @@ def _fixed_ghk(v: Array, along_v: Array, ion: Ion | None) -> Iterator[Law]:
 def _temperatures(slope: float) -> Iterator[tuple[float, int]]:
     """Yield the temperature and valence for which RT/zF is `slope`, if there are any."""
     for valence in _VALENCES:
-        celsius = slope * valence / _MILLI / _VOLTS_PER_KELVIN - constants.zero_Celsius
+        celsius = constants.zero_Celsius * (slope / slope_at(0.0, valence) - 1)
         if -30 <= celsius <= 60:
             yield round(celsius, 8), valence
-
-
-def _slope(celsius: float, valence: int) -> float:
-    return float(_MILLI * _VOLTS_PER_KELVIN * (celsius + constants.zero_Celsius) / valence)
 
 
 def _ghk(v: Array, ratio: Array | float, slope: float) -> Array:

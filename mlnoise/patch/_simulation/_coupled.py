@@ -22,6 +22,7 @@ from mlnoise.patch._kinetics import Kinetics
 from mlnoise.patch._patch import Patch, equations_of, kinetics_of
 from mlnoise.patch._pool import fed_only_by
 from mlnoise.patch._simulation import _markov, _pools, _start, _walker
+from mlnoise.patch._simulation._markov import Chain
 from mlnoise.patch._simulation._membrane import Membrane, membrane_of
 from mlnoise.patch._simulation._stimulus import Stimulus
 from mlnoise.patch._simulation._sweeps import Protocol, Records
@@ -49,15 +50,6 @@ def coupled_part(cell: Patch) -> Patch | None:
     pools = [fed_only_by(pool, names) for pool in cell.pools]
     with _checks.collecting():  # a part of a cell may well look like a slip
         return cell.replace(channels=channels, pools=pools)
-
-
-class _Feeders(NamedTuple):
-    """The scheme of all the channels whose rates read the voltage alone."""
-
-    states: Indices  # the walker's columns
-    noisy: Any
-    source: Indices  # among `states`
-    target: Indices
 
 
 class _Window(NamedTuple):
@@ -99,7 +91,9 @@ class Coupled:
         self._began = min(self._edges[1], 0.0)
         self._longest = _longest_step(kinetics, protocol.voltages)
         membrane = membrane_of(part, Stimulus(), math.inf, None)
-        self._run = partial(_run, key, membrane, _pools.tables(kinetics), _feeders(kinetics))
+        # The feeders are the channels whose rates read the voltage alone.
+        feeders = _markov.chain_of(kinetics, ~kinetics.pooled & ~kinetics.is_pool)
+        self._run = partial(_run, key, membrane, _pools.tables(kinetics), feeders)
         self._start = _start.walker_at(part, protocol.voltages[0], start)
 
         # Batches of about one task finish nearly in order, so a stopped run loses little.
@@ -179,17 +173,6 @@ class Coupled:
             records.pools[name][sweeps, window] = amount
 
 
-def _feeders(kinetics: Kinetics) -> _Feeders:
-    states = np.flatnonzero(~kinetics.pooled & ~kinetics.is_pool)
-    transitions = ~kinetics.pooled[kinetics.source]
-    return _Feeders(
-        states=COUNTS + states,
-        noisy=kinetics.noisy[states],
-        source=np.searchsorted(states, kinetics.source[transitions]),
-        target=np.searchsorted(states, kinetics.target[transitions]),
-    )
-
-
 def _longest_step(kinetics: Kinetics, voltages: Array) -> float:
     """Return a step in which a pool sees most of the openings that feed it, and hardly decays."""
     v = np.array([voltages[0], voltages.max()])
@@ -200,7 +183,7 @@ def _longest_step(kinetics: Kinetics, voltages: Array) -> float:
 
 
 def _run(
-    key: Word, membrane: Membrane, pools: Any, feeders: _Feeders, window: _Window, batch: _Batch
+    key: Word, membrane: Membrane, pools: Any, feeders: Chain, window: _Window, batch: _Batch
 ) -> tuple[_Batch, Array, float]:
     """Move a batch on. Return it, the counts in each sweep at each sample, and the ms gained."""
     walkers = batch.walkers.copy()
@@ -217,7 +200,7 @@ def _run(
 
 @kernel(_nrt=False)  # the caller owns all memory, so no references are counted
 def _advance(
-    key: Word, membrane: Membrane, pools: Any, feeders: _Feeders, window: _Window, t: float,
+    key: Word, membrane: Membrane, pools: Any, feeders: Chain, window: _Window, t: float,
     steps: int, reals: Array, wholes: Indices, scratch: Array, counts: Array,
 ) -> tuple[float, int]:  # fmt: skip
     """Take at most so many `steps` from `t`. Return the time reached, and the samples taken."""
@@ -242,7 +225,7 @@ def _advance(
         step = (stop - t) / max(pieces, 1.0)
         t = stop if pieces <= 1 else t + step
 
-        _chances(feeders, window.rates[held], step, scratch)
+        _markov.prepare(feeders, window.rates[held], step, scratch, 1e-17)
         for sweep in range(len(reals)):
             real = reals[sweep]
             whole = wholes[sweep]
@@ -257,29 +240,12 @@ def _advance(
 
 
 @formula
-def _chances(feeders: _Feeders, rates: Array, step: float, scratch: Array) -> None:
-    chances = scratch[_markov.CHANCES]
-    for i in range(len(chances)):
-        for j in range(len(chances)):
-            chances[i, j] = 1.0 * (i == j)
-    _markov.evolve(feeders.source, feeders.target, rates, step, scratch, 1e-17)
-    _markov.condition(chances)
-
-
-@formula
-def _move_feeders(
-    key: Word, feeders: _Feeders, real: Array, whole: Indices, scratch: Array
-) -> None:
+def _move_feeders(key: Word, feeders: Chain, real: Array, whole: Indices, scratch: Array) -> None:
     if len(feeders.states) == 0:
         return
-    counts = scratch[_markov.FREE, 0]
-    for i in range(len(counts)):
-        counts[i] = real[feeders.states[i]]
     whole[DRAW] += 1
     random = philox(key, np.uint64(whole[STREAM]), np.uint64(_APART + whole[DRAW]))[0]
-    _markov.move(feeders.noisy, scratch, counts, random)
-    for i in range(len(counts)):
-        real[feeders.states[i]] = counts[i]
+    _markov.move_walker(feeders, scratch, real, random)
 
 
 @kernel(_nrt=False)

@@ -4,15 +4,39 @@ The chances are a matrix exponential, made in plain arithmetic from terms that a
 So they are the same on every CPU, and stiff rates cost no digits.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from mlnoise._core._jit import subroutine
+from mlnoise._core._jit import formula, subroutine
 from mlnoise._core._types import Array, Indices
 from mlnoise._sampling._random import Word
+from mlnoise.patch._kinetics import Kinetics
 from mlnoise.patch._simulation._binomial import binomial
+from mlnoise.patch._simulation._walker import COUNTS
 
-# The matrices of a `scratch`. The caller may use FREE, though `evolve` overwrites it.
-CHANCES, _MOVED, FREE, _POWER, _SPARE = range(5)
+CHANCES, _MOVED, _FREE, _POWER, _SPARE = range(5)  # the matrices of a `scratch`
+
+
+class Chain(NamedTuple):
+    """Some of a patch's channel types, as one scheme."""
+
+    states: Indices  # the walker's columns
+    noisy: Any
+    source: Indices  # among `states`
+    target: Indices
+
+
+def chain_of(kinetics: Kinetics, chosen: Any) -> Chain:
+    """Return the scheme of the states at which the mask `chosen` is true."""
+    states = np.flatnonzero(chosen)
+    transitions = chosen[kinetics.source]
+    return Chain(
+        states=COUNTS + states,
+        noisy=kinetics.noisy[states],
+        source=np.searchsorted(states, kinetics.source[transitions]),
+        target=np.searchsorted(states, kinetics.target[transitions]),
+    )
 
 
 def scratch(states: int) -> Array:
@@ -20,12 +44,35 @@ def scratch(states: int) -> Array:
     return np.zeros((5, states, states))
 
 
+@formula
+def prepare(chain: Chain, rates: Array, wait: float, scratch: Array, tolerance: float) -> None:
+    """Set the `CHANCES` to those of one wait, in the form that `move` takes."""
+    chances = scratch[CHANCES]
+    for i in range(len(chances)):
+        for j in range(len(chances)):
+            chances[i, j] = 1.0 * (i == j)
+    evolve(chain.source, chain.target, rates, wait, scratch, tolerance)
+    condition(chances)
+
+
+@formula
+def move_walker(chain: Chain, scratch: Array, real: Array, random: Word) -> float:
+    """`move` a walker's channels in the states of `chain`."""
+    counts = scratch[_FREE, 0]
+    for i in range(len(counts)):
+        counts[i] = real[chain.states[i]]
+    jumped = move(chain.noisy, scratch, counts, random)
+    for i in range(len(counts)):
+        real[chain.states[i]] = counts[i]
+    return jumped
+
+
 @subroutine
 def evolve(
     sources: Indices, targets: Indices, rates: Array, wait: float, scratch: Array, tolerance: float
 ) -> None:
     """Multiply the `CHANCES` by exp(Q wait): a series in Q + λ, which is then squared."""
-    shifted = scratch[FREE]  # Q + λ, where λ is the fastest rate of leaving, has no negative entry
+    shifted = scratch[_FREE]  # Q + λ, where λ is the fastest rate of leaving, has no negative entry
     power = scratch[_POWER]
     spare = scratch[_SPARE]
     states = scratch.shape[1]

@@ -9,7 +9,7 @@ is None, so such a patch compiles none of this.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,16 +22,7 @@ from mlnoise.patch import _surface
 from mlnoise.patch._kinetics import Kinetics
 from mlnoise.patch._simulation import _markov, _membrane, _walker
 from mlnoise.patch._simulation._membrane import Membrane
-from mlnoise.patch._simulation._walker import (
-    COUNTS,
-    EXIT,
-    JUMPS,
-    LEAST,
-    OFF_POOL,
-    STREAM,
-    Layout,
-    V,
-)
+from mlnoise.patch._simulation._walker import EXIT, JUMPS, LEAST, OFF_POOL, STREAM, Layout, V
 from mlnoise.patch._surface import HIGHEST, LEVEL_STEP, LEVELS, MARGIN, USUAL, V_STEP
 
 _TOLERANCE = 1e-9  # in a chance; the tables are no finer
@@ -50,10 +41,7 @@ class Tables(NamedTuple):
     reads: Indices  # for each surface, the walker's column of its level
     writes: Indices  # and that of its value
     factors: int  # how many of the surfaces multiply factors; the others are rates
-    states: Indices  # the walker's columns
-    noisy: Any
-    source: Indices  # among `states`
-    target: Indices
+    chain: _markov.Chain
     columns: Indices  # for each transition, the walker's column of its rate
     times: Array
     scratch: Array  # this and `rates` are room to work in, for one thread
@@ -68,7 +56,7 @@ def tables(kinetics: Kinetics) -> Tables | None:
     columns = kinetics.columns
     entries = kinetics.pool_entries
     held_at = _walker.table_columns(kinetics)
-    states = np.flatnonzero(kinetics.pooled)
+    chain = _markov.chain_of(kinetics, kinetics.pooled)
     transitions = kinetics.pooled[kinetics.source]
     return Tables(
         layout=_walker.layout_of(kinetics),
@@ -80,13 +68,10 @@ def tables(kinetics: Kinetics) -> Tables | None:
         reads=_walker.level_columns(kinetics, columns.surface_pools),
         writes=held_at[columns.surface_columns],
         factors=columns.factor_surfaces,
-        states=COUNTS + states,
-        noisy=kinetics.noisy[states],
-        source=np.searchsorted(states, kinetics.source[transitions]),
-        target=np.searchsorted(states, kinetics.target[transitions]),
+        chain=chain,
         columns=held_at[columns.of_transition[transitions]],
         times=portable(columns.times[transitions]),
-        scratch=_markov.scratch(len(states)),
+        scratch=_markov.scratch(len(chain.states)),
         rates=np.zeros(transitions.sum()),
     )
 
@@ -192,24 +177,13 @@ def leap(pools: Tables | None, key: Word, real: Array, whole: Indices, step: flo
     if pools is None:
         return
     arrive(pools, real)
-    size = len(pools.states)
-    if size == 0:
+    if len(pools.chain.states) == 0:
         return
-    chances = pools.scratch[_markov.CHANCES]
-    for i in range(size):
-        for j in range(size):
-            chances[i, j] = 1.0 * (i == j)
     for j in range(len(pools.rates)):
         pools.rates[j] = pools.times[j] * real[pools.columns[j]]
-    _markov.evolve(pools.source, pools.target, pools.rates, step, pools.scratch, _TOLERANCE)
-    _markov.condition(chances)
+    _markov.prepare(pools.chain, pools.rates, step, pools.scratch, _TOLERANCE)
 
-    counts = pools.scratch[_markov.FREE, 0]
-    for i in range(size):
-        counts[i] = real[pools.states[i]]
     real[pools.layout.steps] += 1
     draw = np.uint64(_APART + int(real[pools.layout.steps]))
     random = philox(key, np.uint64(whole[STREAM]), draw)[0]
-    whole[JUMPS] += int(_markov.move(pools.noisy, pools.scratch, counts, random))
-    for i in range(size):
-        real[pools.states[i]] = counts[i]
+    whole[JUMPS] += int(_markov.move_walker(pools.chain, pools.scratch, real, random))

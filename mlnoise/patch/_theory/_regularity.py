@@ -156,7 +156,7 @@ def regularity(
 def quiet_regularity(cell: Patch, threshold: float, start: float | None = None) -> Regularity:
     """Do the work of `regularity`, with no warning."""
     equations = equations_of(cell)
-    threshold = _within_tables(cell, "threshold", threshold)
+    threshold = equations.kinetics.within_tables("threshold", threshold)
     _rest.require_noise(cell)
     cycle = _pacemaker.cycle(equations, _first_state(cell, start), threshold)
     scatter = Scatter(equations, cycle)
@@ -178,20 +178,11 @@ def quiet_regularity(cell: Patch, threshold: float, start: float | None = None) 
     )
 
 
-def _within_tables(cell: Patch, name: str, value: float) -> float:
-    kinetics = kinetics_of(cell)
-    v = _checks.finite(name, value)
-    low, high = kinetics.v_range
-    if not low < v < high:
-        raise kinetics.outside(Message("{given} lies", given=Argument(name, f"{v:g}")), v)
-    return v
-
-
 def _first_state(cell: Patch, start: float | None) -> Array:
     """Return the (V, x) from which a run without noise would start."""
     equations = equations_of(cell)
     if start is not None:
-        v = _within_tables(cell, "start", start)
+        v = equations.kinetics.within_tables("start", start)
         return np.append(v, equations.kinetics.steady_state(v, initial=True))
     v, at_rest = _rest.start(cell)
     if at_rest:
