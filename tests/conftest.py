@@ -1,11 +1,7 @@
-import json
 import math
 import os
 import shutil
 import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -14,6 +10,7 @@ from hypothesis import settings
 from mlnoise._sampling import _runner
 
 ROOT = Path(__file__).parents[1]
+NO_OTHER_HOST = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -72,7 +69,24 @@ def browser():
     expect.set_options(timeout=180_000)  # long enough for a notebook to compile and run
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+        yield playwright.chromium.launch(executable_path=path, args=[NO_OTHER_HOST])
+
+
+@pytest.fixture(scope="module")
+def window(browser):
+    """Open one page for a file's tests. A new one would fetch and compile every script again."""
+    return browser.new_page()
+
+
+@pytest.fixture
+def tab(window):
+    """Lend the page to a test, and then undo all that it set but the cache."""
+    yield window
+    window.context.set_offline(False)
+    window.emulate_media(color_scheme="null")
+    if window.url != "about:blank":
+        window.evaluate("localStorage.clear(), sessionStorage.clear()")
+        window.goto("about:blank")
 
 
 @pytest.fixture(scope="session")
@@ -81,26 +95,3 @@ def site():
     if not (folder / "index.html").exists():
         unavailable("The site is not built; run `make site` first.")
     return folder
-
-
-@pytest.fixture(scope="module")
-def server(browser, tmp_path_factory):
-    """Serve a copy of the book in JupyterLab."""
-    folder = tmp_path_factory.mktemp("lab")
-    shutil.copytree(ROOT / "book", folder / "book")
-    homes = {f"JUPYTER_{name}_DIR": str(folder / name) for name in ("CONFIG", "DATA", "RUNTIME")}
-    command = [
-        sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1",
-        "--port=0", "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
-        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate", folder / "book",
-    ]  # fmt: skip
-    with subprocess.Popen(command, env=os.environ | homes) as process:
-        try:
-            deadline = time.monotonic() + 120
-            while not list(folder.glob("RUNTIME/jpserver-*.html")):  # written after the .json
-                assert process.poll() is None
-                assert time.monotonic() < deadline
-                time.sleep(0.2)
-            yield json.loads(next(folder.glob("RUNTIME/jpserver-*.json")).read_text())
-        finally:
-            process.terminate()

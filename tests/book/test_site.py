@@ -1,7 +1,6 @@
 """The built site, in a real Chromium that can reach nothing but the site itself."""
 
 import functools
-import hashlib
 import json
 import re
 import threading
@@ -20,6 +19,7 @@ PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text("utf-8
 NOTEBOOKS = [name for name in PAGES if (ROOT / f"{name}.ipynb").exists()]
 OVERFLOW = (ROOT / "tests/book/overflow.js").read_text("utf-8")
 CONTRAST = (ROOT / "tests/book/contrast.js").read_text("utf-8")
+SHOWN = (ROOT / "tests/book/shown.js").read_text("utf-8")
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 360, "height": 740}
 
 
@@ -39,17 +39,21 @@ def address(site):
 
 
 @pytest.fixture
-def visit(browser, address):
+def visit(tab, address):
     """Open a page. The test fails on a script error, a missing file or any outside request."""
-    tab, problems = browser.new_page(), []
+    problems = []
 
-    def refuse(route):
-        problems.append(f"outside request: {route.request.url}")
-        route.abort()
+    def note_outside(request):
+        if not request.url.startswith((address, "data:", "blob:")):
+            problems.append(f"outside request: {request.url}")
 
-    tab.route(lambda url: not url.startswith(address), refuse)
-    tab.on("pageerror", lambda error: problems.append(str(error)))
-    tab.on("response", lambda reply: reply.status >= 400 and problems.append(reply.url))
+    listeners = {
+        "request": note_outside,
+        "pageerror": lambda error: problems.append(str(error)),
+        "response": lambda reply: reply.status >= 400 and problems.append(reply.url),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
 
     def open_page(name, size=DESKTOP, suffix=""):
         tab.set_viewport_size(size)
@@ -57,9 +61,23 @@ def visit(browser, address):
         tab.evaluate("window.MathJax?.startup?.promise")
         return tab
 
+    open_page.problems = problems
     yield open_page
-    tab.close()
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
     assert not problems
+
+
+def test_a_visit_notices_an_outside_request_a_missing_file_and_a_script_error(visit, address):
+    tab = visit("book/notation")
+    outside = address.rpartition("/")[0] + "/outside"  # on the same server, but not in the site
+    for url in (outside, f"{address}/missing"):
+        tab.evaluate("url => fetch(url).then(() => null)", url)
+    with tab.expect_event("pageerror"):
+        tab.evaluate("setTimeout(() => { throw Error('on purpose') })")
+    expected = [f"outside request: {outside}", outside, f"{address}/missing", "on purpose"]
+    assert visit.problems == expected
+    visit.problems.clear()
 
 
 def unfold(tab):
@@ -97,9 +115,11 @@ def check_maths_and_pictures(tab):
     assert tab.locator("mjx-merror, mjx-mtext[style*='red']").all_inner_texts() == []
     prose = tab.locator("article :is(p, td, li):not(:has(code))").all_inner_texts()
     assert [text for text in prose if re.search(r"\$|\\[a-z]{3}|:[a-z]+:`", text)] == []
-    for image in tab.locator("article img").all():
-        assert image.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
-        assert len(image.get_attribute("alt").split()) > 3
+    measure = "image => image.decode().then(() => [image.naturalWidth, image.alt])"
+    images = tab.locator("article img").evaluate_all(f"all => Promise.all(all.map({measure}))")
+    for width, alt in images:
+        assert width > 0
+        assert len(alt.split()) > 3
 
 
 def check_nothing_is_cut_off(tab):
@@ -128,12 +148,14 @@ def check_every_step_of_every_slider_changes_its_picture(tab, name):
         image = figure.locator("img")
         for control in figure.locator("input").all():
             opening, seen = control.input_value(), []
+            steps = int(control.get_attribute("max"))
             control.press("Home")
-            for _ in range(int(control.get_attribute("max")) + 1):
-                image.evaluate("image => image.decode()")
-                pixels = hashlib.sha256(image.screenshot()).digest()
-                seen.append((pixels, control.locator("+ output").inner_text()))
-                control.press("ArrowRight")
+            seen.append(control.evaluate(SHOWN))
+            first_on_screen = image.screenshot()
+            for _ in range(steps):
+                tab.keyboard.press("ArrowRight")
+                seen.append(control.evaluate(SHOWN))
+            assert image.screenshot() != first_on_screen
             pictures, labels = zip(*seen, strict=True)
             assert len(set(pictures)) == len(set(labels)) == len(seen), labels
             control.fill(opening)
@@ -148,8 +170,12 @@ def test_a_screen_reader_is_told_a_sliders_name_and_value_from_the_start(visit):
     expect(tab.get_by_role("status").filter(has_text="300")).to_have_count(0)  # told only once
 
 
-def test_a_slider_with_no_connection_keeps_a_picture_and_says_so_until_it_is_back(visit):
-    tab = visit("book/02_operators")
+def test_a_slider_with_no_connection_keeps_a_picture_and_says_so_until_it_is_back(visit, tab):
+    tools = tab.context.new_cdp_session(tab)  # other tests have fetched the frames
+    tools.send("Network.enable")
+    tools.send("Network.clearBrowserCache")
+    tools.detach()
+    visit("book/02_operators")
     figure = tab.locator("div.slider").last  # far down, so its frames are not fetched yet
     image, notice = figure.locator("img"), figure.get_by_role("status")
     opening = image.get_attribute("src")

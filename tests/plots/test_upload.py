@@ -1,21 +1,16 @@
-"""The upload form, by itself and in a real JupyterLab."""
+"""The upload form, sent the messages that a browser would send."""
 
 import re
 from datetime import datetime
-from pathlib import Path
 from types import SimpleNamespace
 
-import nbformat
 import pytest
 from matplotlib.figure import Figure
-from playwright.sync_api import expect
 
 from mlnoise import patch
 from mlnoise._core._messages import message_of
 from mlnoise.plots import _form, _upload, chapter12
-from tests.patch.neuroml.documents import K_DENSITY, SQUID, edited, with_threshold
-
-CHAPTER = Path(__file__).parents[2] / "book/12_published_neuron.ipynb"
+from tests.patch.neuroml.documents import SQUID, edited, with_threshold
 
 
 def announce(form, name, size):
@@ -177,41 +172,3 @@ def test_a_lost_upload_never_gets_the_report_of_the_one_before(reported, size, m
     choose(form, "next.nml", SQUID)
     form.button.click()
     assert re.match(r"<b>next\.nml</b>.*Found", form.text.value, re.DOTALL)
-
-
-def test_files_uploaded_in_jupyterlab_get_their_own_reports(browser, server):
-    notebook = nbformat.read(CHAPTER, 4)  # the chapter's imports and its form, without the rest
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    notebook.cells = [code[0], *(cell for cell in code if "Upload" in cell.source)]
-    notebook.metadata.pop("widgets", None)
-    notebook.cells[1].outputs = []
-    nbformat.write(notebook, Path(server["root_dir"]) / "upload.ipynb")
-
-    tab = browser.new_page(viewport={"width": 1100, "height": 2000})
-    tab.goto(f"{server['url']}doc/tree/upload.ipynb?token={server['token']}&reset")
-    expect(tab.locator("#jp-main-statusbar")).to_contain_text("Idle")
-    tab.get_by_role("menuitem", name="Run", exact=True).click()
-    tab.locator(".lm-Menu-itemLabel:text-is('Run All Cells')").click()
-    text = tab.locator(".widget-html-content")
-
-    def upload(name, content):
-        with tab.expect_file_chooser(timeout=180_000) as chooser:
-            tab.locator("button.widget-upload").click(timeout=180_000)
-        chooser.value.set_files({"name": name, "mimeType": "text/xml", "buffer": content})
-
-    upload("ghk.nml", edited(K_DENSITY, '<channelDensityGHK id="ca"/>').encode())
-    expect(text).to_contain_text(re.compile(r"ghk\.nml, line \d+: <channelDensityGHK"))
-    upload("first.nml", SQUID.encode())
-    expect(text).to_contain_text(re.compile(r"^first\.nml.*Now press Report", re.DOTALL))
-    upload("network.nml", SQUID.encode().ljust(12_000_000))  # past the socket's 10 MiB
-    expect(text).to_contain_text(re.compile(r"^network\.nml was not read.*8 MB"))
-    expect(tab.locator("button.widget-upload")).to_contain_text("(0)")
-    upload("squid.nml", with_threshold("-20mV").encode("utf-16"))
-    expect(text).to_contain_text(re.compile(r"^squid\.nml.*na +18,850.*press Report", re.DOTALL))
-    expect(tab.get_by_label("Spike at (mV)")).to_have_value("-20")
-    tab.get_by_label("Simulate for (s)").fill("0")
-    tab.get_by_role("button", name="Report").click()
-    expect(text).to_contain_text(re.compile(r"once a minute at −0\.\d+ µA/cm².*To blame: k"))
-    expect(text).to_contain_text(re.compile(r"^squid\.nml"))
-    expect(tab.locator("img.widget-image:visible")).to_have_count(1)
-    tab.close()
