@@ -6,8 +6,14 @@ ARGS :=
 PINS := -c constraints.txt
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+INSTALL := $(BIN)/pip install --quiet
 UNPINNED := mlnoise: the versions in constraints.txt could not be installed here, so trying \
 	unpinned ones. They are untested, and the last digits of a stored output may differ.
+
+# uv installs ten times as fast, but ignores pip's settings, such as a mirror. So it is a choice.
+ifdef UV
+INSTALL := $(INSTALL) $(PINS) uv && $(BIN)/uv pip install --quiet --system-certs --python $(VENV)
+endif
 
 .PHONY: book site test portable lint outputs lab venv clean
 
@@ -60,7 +66,7 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"mlnoise needs Python 3.11 or later; try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --only-binary :all: $(PINS) -e ".[dev]" || { \
+	$(INSTALL) --only-binary :all: --no-binary mlnoise $(PINS) -e ".[dev]" || { \
 		test -z "$$MLNOISE_REQUIRE_PINS" && echo "$(UNPINNED)" >&2 && \
 		$(BIN)/pip install --quiet --prefer-binary -e ".[dev]"; }
 	touch $@
