@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import NdBSpline
-from scipy.ndimage import spline_filter
+from scipy.ndimage import correlate1d, spline_filter
 
 from mlnoise._core._types import Array
 from mlnoise.patch import _table
@@ -25,6 +25,7 @@ LEVEL_STEP = math.log(10) / PER_DECADE
 LEVELS = math.log(TRACE / USUAL) + LEVEL_STEP * np.arange(16 * PER_DECADE + 1)  # up to HIGHEST
 MARGIN = 3  # coefficients beyond each edge
 _RUN_UP = 16  # values beyond those, over which the spline's filter forgets its own ends
+_MIDWAY = np.array([1, 23, 23, 1]) / 48  # the four B-splines, half way between two knots
 
 
 def voltages(v_range: tuple[float, float]) -> Array:
@@ -73,6 +74,12 @@ class Surface(Table):
             )
         points = np.stack([v, np.log((c + TRACE) / USUAL)], axis=-1)
         return np.exp(spline(self.coefficients, self.v_range)(points))[()]
+
+    def midway(self) -> Array:
+        """Return the rate half a step above each point of the `grid`, in both directions."""
+        logs = correlate1d(correlate1d(self.coefficients, _MIDWAY, 0), _MIDWAY, 1)
+        above = slice(MARGIN + 1, 1 - MARGIN)  # the filter is centred half a step below
+        return np.asarray(np.exp(logs[above, above]).ravel())
 
     @property
     def v(self) -> Array:

@@ -109,7 +109,7 @@ def _warn_if_coarse(rate: Rate, surface: Surface, label: str) -> None:
     level = level[inside] + LEVEL_STEP / 2
     c = USUAL * np.exp(level) - TRACE
     true = _finite_values(rate, v, level, label)
-    interpolated = replace(surface, values=abs(surface.values))(v, c)
+    interpolated = replace(surface, values=abs(surface.values)).midway()[inside]
     with np.errstate(all="ignore"):
         unresolved = rate.unresolved(v, c) if hasattr(rate, "unresolved") else 0.0
     errors = abs(interpolated - true) / (abs(true) + 1e-6 + unresolved)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from mlnoise import patch, plots
-from mlnoise.patch import GHK, Channel, Gate, Nernst, Patch
+from mlnoise.patch import GHK, Channel, Gate, Nernst, Patch, _surface
 from mlnoise.patch._patch import equations_of
 from mlnoise.patch._theory._family import Family
 from mlnoise.patch._theory._hamiltonian import Hamiltonian
@@ -306,3 +306,12 @@ def test_a_steady_state_that_rounds_to_one_is_no_coarse_table():
     )
     (gate,) = Channel.from_gates("sk", [gate], 1.0, -80.0, unitary=10, pool="ca").gates
     assert gate.closing(-60.0, np.array([1e-5, 1e-3, 0.1])) == pytest.approx(0.01, rel=1e-4)
+
+
+def test_a_surface_between_its_knots_is_the_same_by_filter_and_by_spline():
+    surface = gated(binding, pool="ca", v_range=(-60, -40)).gates[0].opening
+    v, level = _surface.grid(surface.v_range)
+    inside = (v < v[-1]) & (level < level[-1])
+    c = _surface.USUAL * np.exp(level + _surface.LEVEL_STEP / 2) - _surface.TRACE
+    by_spline = surface(v[inside] + _surface.V_STEP / 2, c[inside])
+    np.testing.assert_allclose(surface.midway()[inside], by_spline, rtol=1e-9)
