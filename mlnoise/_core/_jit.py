@@ -148,9 +148,14 @@ def _paths(function: Callable[..., Any], signature: Any, codegen: Any) -> list[P
     return [Path(f, f"numba-{_IMPORTED}", name) for f in folders if str(f)[0] != "~"]
 
 
+@functools.cache
+def _has_kernels(folder: Path) -> bool:
+    apart = any(folder.is_relative_to(_PACKAGE / name) for name in _NO_KERNELS)
+    return folder.is_relative_to(_PACKAGE) and not apart
+
+
 def _is_hashed(path: Path) -> bool:
-    apart = any(path.is_relative_to(_PACKAGE / folder) for folder in _NO_KERNELS)
-    return path.is_relative_to(_PACKAGE) and not apart and path.is_file()
+    return _has_kernels(path.parent) and path.is_file()
 
 
 def _source_hash() -> str:
