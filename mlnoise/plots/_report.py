@@ -30,8 +30,9 @@ def report(
 
     The theory is worked out now, and the check by simulation when it is first shown or asked for.
     That ends with the ratio of the simulated wait to the theory's. If the budget is too short for
-    the whole cell, it is measured on a copy with fewer channels, and extrapolated. Where spikes may
-    come in bursts, those are simulated too. Whatever falls short, the report says so.
+    the whole cell, it is measured on a copy with fewer channels, and extrapolated. If even that is
+    too slow, it takes longer steps, without the noise of fast channels that hardly matter. Where
+    spikes may come in bursts, those are simulated too. Whatever falls short, the report says so.
 
     For a neuron that fires by itself at its own current, it leads with the rate, the CV and the
     channel to blame for that, and spends a quarter of the budget on checking them.

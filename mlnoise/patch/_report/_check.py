@@ -13,6 +13,7 @@ from mlnoise.patch._firing import mean_firing_time
 from mlnoise.patch._patch import Patch
 from mlnoise.patch._report import _bursts, _effort
 from mlnoise.patch._report._effort import FEWEST, Effort  # pickles look for it here
+from mlnoise.patch._report._shortcut import Shortcut, shortcut
 from mlnoise.patch._simulation._passage import first_passage
 from mlnoise.patch._theory import Prediction
 
@@ -43,6 +44,8 @@ class Check:
         The predictions, if any, for the cell and for what was simulated.
     bursty, trains
         Whether bursts were suspected, and those that could be followed.
+    shortcut
+        The longer steps that the wait took, if it did.
     """
 
     waited: Waited
@@ -50,6 +53,7 @@ class Check:
     there: Prediction | None
     bursty: bool = False
     trains: _bursts.Trains | None = None
+    shortcut: Shortcut | None = None
 
     @property
     def error(self) -> float:
@@ -71,7 +75,8 @@ class Check:
         if not (self.estimated and self.theory and self.there):
             return None
         measured = self.waited.time.mean / self.there.mean
-        return extrapolate(measured, self.error, self.there.barrier, self.theory.barrier)
+        error = math.hypot(self.error, self.shortcut.bias if self.shortcut else 0.0)
+        return extrapolate(measured, error, self.there.barrier, self.theory.barrier)
 
 
 def extrapolate(ratio: float, error: float, low: float, high: float) -> tuple[float, float]:
@@ -87,13 +92,17 @@ def extrapolate(ratio: float, error: float, low: float, high: float) -> tuple[fl
 
 
 def check(cell: Patch, threshold: float, theory: Prediction | None, effort: Effort) -> Check:
-    """Simulate the cell or, if the budget is too short, a copy with less area."""
+    """Simulate the cell or, if the budget is too short, a copy with less area or longer steps."""
     if theory is None:
         return Check(wait(cell, threshold, effort, None), None, None)
     bursty = _bursts.may_burst(cell, theory)
     for_waits = effort.part(1 - _ON_BURSTS) if bursty else effort
-    waited, there = _wait_on_copies(cell, threshold, theory, for_waits)
-    found = Check(waited, theory, there, bursty)
+    stuck = effort.budget and not effort.step and not _effort.within_reach(cell, theory, for_waits)
+    faster = shortcut(cell, theory, for_waits) if stuck else None
+    if faster:
+        for_waits = for_waits._replace(step=faster.step)
+    waited, there = _wait_on_copies(faster.cell if faster else cell, threshold, theory, for_waits)
+    found = Check(waited, theory, there, bursty, shortcut=faster)
     if bursty and found.estimated:
         return replace(found, trains=_bursts.follow(cell, theory, effort.part(_ON_BURSTS)))
     return found

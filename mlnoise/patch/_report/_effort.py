@@ -99,9 +99,7 @@ def affordable(cell: Patch, theory: Prediction, effort: Effort, seconds: float) 
     area = cell.area
     spikes = min(_ENOUGH, effort.trials)
     while area > least:
-        there = theory.at(copy.area)
-        work = min(_direct_work(copy, there, effort, spikes), splitting_work(copy, there, effort))
-        if work <= seconds * SPEED:
+        if _least_work(copy, theory.at(copy.area), effort, spikes) <= seconds * SPEED:
             break
         area = max(0.9 * area, least)
         spikes = effort.trials  # a copy must be measured well, since it is then extrapolated
@@ -109,10 +107,21 @@ def affordable(cell: Patch, theory: Prediction, effort: Effort, seconds: float) 
     return copy
 
 
+def within_reach(cell: Patch, theory: Prediction, effort: Effort) -> bool:
+    """Say whether there is time for any estimate, on the smallest copy."""
+    smallest = affordable(cell, theory, effort, 0.0)
+    work = _least_work(smallest, theory.at(smallest.area), effort, FEWEST)
+    return work <= effort.seconds * SPEED
+
+
 def shrunk(cell: Patch, area: float) -> Patch:
     """Return a smaller copy, in which a type with less than one channel left has no noise."""
     kept = [c if c.density * area >= 1 else c.replace(noisy=False) for c in cell.channels]
     return cell.replace(area=area, channels=kept)
+
+
+def _least_work(cell: Patch, theory: Prediction, effort: Effort, spikes: int) -> float:
+    return min(_direct_work(cell, theory, effort, spikes), splitting_work(cell, theory, effort))
 
 
 def _direct_work(cell: Patch, theory: Prediction, effort: Effort, spikes: int) -> float:

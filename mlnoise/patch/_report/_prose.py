@@ -10,6 +10,7 @@ from mlnoise.patch._patch import Patch
 from mlnoise.patch._report._bursts import Trains
 from mlnoise.patch._report._check import Check
 from mlnoise.patch._report._search import Rests, Search
+from mlnoise.patch._report._shortcut import Shortcut
 from mlnoise.patch._theory import Prediction
 from mlnoise.patch._theory._results import caveats_of
 
@@ -155,8 +156,9 @@ class Prose:
         """Say what the simulation found."""
         time, caveats = check.waited
         subject = f"{self._simulation_at()} {self._simulated(check)}"
+        method = [_shortcut(check.shortcut)] if check.shortcut else []
         if not check.estimated:
-            return [joined([subject, f"{_seen(check)}.", _cure(check)])]
+            return [*method, joined([subject, f"{_seen(check)}.", _cure(check)])]
         lines = [_caveat(caveat) for caveat in caveats]
         result = f"{subject} fires {_wait(time.mean)}"
         full_size = check.at_full_size()
@@ -178,7 +180,7 @@ class Prose:
             result += ", measured at full size."
         if abs(math.log(ratio)) > 2 * doubt:
             result += self._correction(check.theory.barrier - math.log(ratio))
-        return [*lines, result]
+        return [*lines, *method, result]
 
     def _simulation_at(self) -> str:
         search = self._search
@@ -223,6 +225,14 @@ class Prose:
 
 def _caveat(caveat: str) -> str:
     return joined(["Caveat:", caveat])
+
+
+def _shortcut(shortcut: Shortcut) -> str:
+    return (
+        f"To save time, the wait is simulated in steps of {shortcut.step:g} ms, without the noise "
+        f"of {', '.join(shortcut.quiet)}. By the theory, that lengthens it by "
+        f"{percent(math.expm1(shortcut.bias))}."
+    )
 
 
 def _wait(mean: float) -> str:

@@ -67,30 +67,41 @@ def default(cell: Patch, method: str) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def for_leaps(cell: Patch, v_start: float) -> float:
-    """Return a step, in ms, that is short beside each rate that shapes a spike's onset."""
+def for_leaps(cell: Patch, v_start: float, ignored: tuple[str, ...] = ()) -> float:
+    """Return a step, in ms, that is short beside each rate that shapes a spike's onset.
+
+    The rates of the `ignored` types are left out.
+    """
     equations = equations_of(cell)
     kinetics = equations.kinetics
     v = _upstroke(kinetics, v_start, 64)
     rates = kinetics.rates(v)
-    leaving = -np.diagonal(kinetics.generator(rates), axis1=1, axis2=2)
-
-    # The end of an opening, at the start. Exact chances, as for `_pools`, need a shorter step.
-    opened = kinetics.conductance * kinetics.noisy > 0
-    closing = (leaving[0] * (1 + 2 * kinetics.pooled))[opened].max(initial=0)
-    # The jumps of one channel, in the steady state of any voltage on the way.
-    fluxes = kinetics.by_type(kinetics.steady_state(v) * leaving)
-    busiest = max(flux.sum(axis=1).max() for flux in fluxes.values())
+    of_types = [x for name, x in limits_by_type(cell, v_start).items() if name not in ignored]
     # How fast one open channel changes the rates, through the voltage.
     push = (kinetics.noisy * np.abs(kinetics.currents(v_start)) / equations.totals).max() / cell.c_m
     steepness = np.abs(kinetics.rates(v_start, 1)).sum() / (rates[0].sum() + 1e-300)
     return _within(
-        closing / 0.9,
-        busiest / 0.27,
+        *of_types,
         push * steepness / 0.06,
         _ringing(cell, v_start) / _TURN,
         _membrane_rate(cell, v) / _DECAY,
     )
+
+
+def limits_by_type(cell: Patch, v_start: float) -> dict[str, float]:
+    """Return the limit that each type's own rates set on a leap."""
+    kinetics = kinetics_of(cell)
+    v = _upstroke(kinetics, v_start, 64)
+    leaving = -np.diagonal(kinetics.generator(kinetics.rates(v)), axis1=1, axis2=2)
+    # The end of an opening, at the start. Exact chances, as for `_pools`, need a shorter step.
+    opened = kinetics.conductance * kinetics.noisy > 0
+    closing = kinetics.by_type(leaving[0] * (1 + 2 * kinetics.pooled) * opened)
+    # The jumps of one channel, in the steady state of any voltage on the way.
+    fluxes = kinetics.by_type(kinetics.steady_state(v) * leaving)
+    return {
+        name: max(closing[name].max() / 0.9, flux.sum(axis=1).max() / 0.27)
+        for name, flux in fluxes.items()
+    }
 
 
 @functools.lru_cache(maxsize=16)
