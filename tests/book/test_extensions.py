@@ -14,8 +14,17 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 
 ROOT = Path(__file__).parents[2]
 VARIABLES = ("REPOSITORY_URL", "GITHUB_REPOSITORY", "GITHUB_SERVER_URL", "GITHUB_REF_NAME")
-find_repository = runpy.run_path(str(ROOT / "book/_ext/repository.py"))["find_repository"]
-compared = runpy.run_path(str(ROOT / "book/_ext/outputs.py"))["compared"]
+
+
+# These are fixtures so that only the process that runs this file imports Sphinx.
+@pytest.fixture(scope="module")
+def find_repository():
+    return runpy.run_path(str(ROOT / "book/_ext/repository.py"))["find_repository"]
+
+
+@pytest.fixture(scope="module")
+def compared():
+    return runpy.run_path(str(ROOT / "book/_ext/outputs.py"))["compared"]
 
 
 @pytest.fixture(autouse=True)
@@ -49,12 +58,12 @@ def build(folder, *cells, target="book", **variables):
         ("/a/local/folder", None),
     ],
 )
-def test_the_repository_comes_from_the_remote(tmp_path, remote, found):
+def test_the_repository_comes_from_the_remote(find_repository, tmp_path, remote, found):
     subprocess.run(["git", "-C", tmp_path, "remote", "add", "origin", remote], check=True)
     assert find_repository(tmp_path) == found
 
 
-def test_a_bad_repository_url_is_refused(tmp_path, monkeypatch):
+def test_a_bad_repository_url_is_refused(find_repository, tmp_path, monkeypatch):
     monkeypatch.setenv("REPOSITORY_URL", "owner/name")
     with pytest.raises(ValueError, match="REPOSITORY_URL"):
         find_repository(tmp_path)
@@ -145,5 +154,5 @@ def test_the_portable_build_fails_on_each_changed_output_and_no_other(tmp_path):
         ([], [new_output("error", ename="ValueError", evalue="", traceback=[])], False),
     ],
 )
-def test_outputs_are_compared_as_nbval_compares_them(stored, built, same):
+def test_outputs_are_compared_as_nbval_compares_them(compared, stored, built, same):
     assert (compared(stored) == compared(built)) == same

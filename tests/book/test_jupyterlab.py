@@ -26,6 +26,9 @@ def server(browser, tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
     shutil.copytree(ROOT / "book", folder / "book")
     homes = {f"JUPYTER_{name}_DIR": str(folder / name) for name in ("CONFIG", "DATA", "RUNTIME")}
+    # Or Lab would ask at every page whether it needs rebuilding, which takes seconds.
+    (folder / "CONFIG/labconfig").mkdir(parents=True)
+    (folder / "CONFIG/labconfig/page_config.json").write_text('{"buildCheck": false}')
     command = [
         sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1",
         "--port=0", "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
@@ -60,9 +63,9 @@ def choose_from_menus(tab, server):
 
 @pytest.fixture
 def run_all(tab, choose_from_menus):
-    def run(name):
+    def run(name, widget):
         choose_from_menus(name, 9000, CLEAR, RUN)
-        expect(tab.locator(".widget-slider")).to_be_visible()
+        expect(tab.locator(widget)).to_be_visible()
         expect(tab.locator(".jp-InputPrompt", has_text="*")).to_have_count(0)
         trouble = tab.locator(".jp-OutputArea-output", has_text=re.compile("Traceback|Warning"))
         assert trouble.all_inner_texts() == []
@@ -76,7 +79,7 @@ def run_all(tab, choose_from_menus):
 
 
 def test_a_chapter_runs_and_its_slider_and_solutions_work(run_all):
-    tab = run_all("01_model")
+    tab = run_all("01_model", ".widget-slider")
     picture = tab.locator("img.widget-image").last
     picture.evaluate("image => image.decode()")
     before, source = picture.screenshot(), picture.get_attribute("src")
@@ -91,8 +94,21 @@ def test_a_chapter_runs_and_its_slider_and_solutions_work(run_all):
     expect(answer).to_be_visible()
 
 
-def test_your_own_neuron_answers_and_declines(run_all):
-    tab = run_all("09_your_neuron")
+def keep_cells(server, name, *beginnings):
+    """Drop the code that nbval runs and these tests do not need, from the server's copy."""
+    path = Path(server["root_dir"], f"{name}.ipynb")
+    notebook = nbformat.read(path, 4)
+    notebook.cells = [
+        cell
+        for cell in notebook.cells
+        if cell.cell_type != "code" or cell.source.startswith(beginnings)
+    ]
+    nbformat.write(notebook, path)
+
+
+def test_your_own_neuron_answers_and_declines(run_all, server):
+    keep_cells(server, "09_your_neuron", "import", "neuron =", "spike_mv =", "show.Controls")
+    tab = run_all("09_your_neuron", "button:text-is('Compute')")
     note, text = tab.locator(".widget-html-content").all()
     expect(note).to_contain_text("The K gate is the letter's")
 

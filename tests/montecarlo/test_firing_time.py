@@ -1,5 +1,6 @@
 """mean_firing_time against direct simulation, solvable cases and its own error bars."""
 
+import functools
 import math
 import multiprocessing
 import signal
@@ -139,13 +140,21 @@ def test_the_slope_of_log_time_is_the_barrier():
     assert abs(slope - barrier) < 4 * error + math.log(1.25) / 30  # the prefactor may move by 25%
 
 
+@functools.cache
+def on_many_seeds(model, method):
+    """Return a hundred estimates. The first forty keep their paths."""
+    options = [{"history": 30, "dt": 10}] * 40 + [{}] * 60
+    return [
+        mean_firing_time(model, 0.6, 0.1, 2 * seed, method=method, workers=1, **paths)
+        for seed, paths in enumerate(options)
+    ]
+
+
 @pytest.mark.parametrize(
     ("model", "method", "truth"), [(NOISY, "auto", 744.5), (MIDDLING, "splitting", 9843)]
 )
 def test_the_interval_covers_the_truth(model, method, truth):
-    results = [
-        mean_firing_time(model, 0.6, 0.1, 2 * seed, method=method, workers=1) for seed in range(100)
-    ]
+    results = on_many_seeds(model, method)
     z = np.array([(r.mean - truth) / r.stderr for r in results])
     assert (np.abs(z) < 1.96).sum() >= stats.binom(100, 0.95).ppf(1e-4)
     assert 0.7 < z.std() < 1.3
@@ -219,10 +228,7 @@ def test_weighted_paths_have_the_law_of_direct_paths(model, threshold, monkeypat
 
 
 def test_effective_paths_predicts_the_scatter_between_seeds():
-    results = [
-        mean_firing_time(MIDDLING, 0.6, 0.1, seed, method="splitting", history=30, dt=10, workers=1)
-        for seed in range(40)
-    ]
+    results = on_many_seeds(MIDDLING, "splitting")[:40]
     means, variances = [], []
     for r in results:
         v, weights = np.ma.masked_invalid(r.paths.v[:, :-1]), r.paths.weights
@@ -236,8 +242,12 @@ def outcome(seed=3, **options):
     return r.mean, r.stderr, r.jumps, r.paths.v, r.paths.w, r.paths.weights
 
 
-def test_one_seed_gives_one_answer_however_the_work_is_shared():
-    expected = outcome(workers=1)
+@pytest.fixture(scope="module")
+def expected():
+    return outcome(workers=1)
+
+
+def test_one_seed_gives_one_answer_however_the_work_is_shared(expected):
     np.testing.assert_equal(outcome(workers=5), expected)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         np.testing.assert_equal(outcome(executor=executor), expected)
@@ -245,18 +255,17 @@ def test_one_seed_gives_one_answer_however_the_work_is_shared():
     assert mean_firing_time(DEFAULT, rtol=0.1, seed=3).mean == expected[0]
 
 
-def test_dask_gives_the_same_answer():
+def test_dask_gives_the_same_answer(expected):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
         silence_logs=50, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )  # fmt: skip
-    expected = outcome()
     with cluster, distributed.Client(cluster) as client:
         np.testing.assert_equal(outcome(executor=client.get_executor()), expected)
 
 
-def test_tasks_are_pure(monkeypatch):
+def test_tasks_are_pure(monkeypatch, expected):
     class Twice(ThreadPoolExecutor):
         def submit(self, task):
             task()
@@ -264,7 +273,7 @@ def test_tasks_are_pure(monkeypatch):
 
     monkeypatch.setattr(Neuron, "steps_per_task", 1 << 20)
     with Twice(1) as executor:
-        np.testing.assert_equal(outcome(executor=executor), outcome())
+        np.testing.assert_equal(outcome(executor=executor), expected)
 
 
 class Interrupting(ThreadPoolExecutor):

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import importlib
 import os
 import pkgutil
@@ -117,12 +118,15 @@ PART_ONE = "model|phase_plane|operators|wkb|montecarlo"
 ABOVE_THE_CELL = "_simulation|_theory|_neuroml|_neuron|_report"
 
 
+@functools.cache
 def imports(path):
-    """Yield the dotted name of everything that a file takes from the package."""
+    """Return the dotted name of everything that a file takes from the package."""
+    names = []
     for node in ast.walk(ast.parse(read(path))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (n for a in node.names if (n := prefix + a.name).startswith("mlnoise"))
+            names += [prefix + alias.name for alias in node.names]
+    return [name for name in names if name.startswith("mlnoise")]
 
 
 @pytest.mark.parametrize(
