@@ -22,7 +22,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_collection_modifyitems(items):
     """Start with the slow files, so that the processes finish together.
 
-    The notebooks lead, since they also compile the kernels for the tests that set a budget.
+    The notebooks lead, since they also compile the kernels for the tests that set a budget. With
+    them go the tests of pools, so that the two processes do not both compile those kernels.
     """
     browsing = set()
     for item in items:
@@ -34,7 +35,8 @@ def pytest_collection_modifyitems(items):
 
     def rank(item):
         path = item.path
-        return path.suffix != ".ipynb", path not in browsing, -path.stat().st_size, path
+        compiles = path.suffix == ".ipynb" or path.name == "test_pools.py"
+        return not compiles, path not in browsing, -path.stat().st_size, path
 
     items.sort(key=rank)
 

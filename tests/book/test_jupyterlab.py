@@ -117,9 +117,11 @@ def test_your_own_neuron_answers_and_declines(run_all, server):
         tab.get_by_label(label).press("Tab")
         tab.get_by_role("button", name="Compute").click()
 
+    picture = tab.locator("img.widget-image:visible")
+    expect(picture).to_have_count(0)
     compute("K channels", "10")
     expect(text).to_contain_text(re.compile(r"Φ/ε = 2\.\d.*times the theory"))
-    expect(tab.locator("img.widget-image:visible")).to_have_count(2)
+    expect(picture).to_have_count(1)
     compute("G Na", "1")
     expect(text).to_contain_text("not excitable")
     compute("K channels", "-3")

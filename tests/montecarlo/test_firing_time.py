@@ -265,7 +265,7 @@ def test_dask_gives_the_same_answer(expected):
         np.testing.assert_equal(outcome(executor=client.get_executor()), expected)
 
 
-def test_tasks_are_pure(monkeypatch, expected):
+def test_tasks_are_pure(monkeypatch):
     class Twice(ThreadPoolExecutor):
         def submit(self, task):
             task()
@@ -273,7 +273,7 @@ def test_tasks_are_pure(monkeypatch, expected):
 
     monkeypatch.setattr(Neuron, "steps_per_task", 1 << 20)
     with Twice(1) as executor:
-        np.testing.assert_equal(outcome(executor=executor), expected)
+        np.testing.assert_equal(outcome(executor=executor), outcome())
 
 
 class Interrupting(ThreadPoolExecutor):
