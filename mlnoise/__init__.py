@@ -5,7 +5,7 @@ from mlnoise.model import MorrisLecar
 from mlnoise.montecarlo import first_passage, mean_firing_time, simulate, stationary_histogram
 from mlnoise.wkb import caustic_point, hamiltonian, most_likely_path, quasipotential
 
-__version__ = "0.5.0"
+__version__ = "0.5.1"
 
 __all__ = [
     "MorrisLecar",
