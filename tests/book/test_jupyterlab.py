@@ -178,7 +178,7 @@ def test_a_browser_misreads_no_box_and_keeps_no_trace_of_a_bar(tab, server, choo
     expect(text).to_contain_text(re.compile("^Steady state.*too weak"))
 
 
-def test_files_that_are_uploaded_get_their_own_reports(tab, server, choose_from_menus):
+def test_files_that_are_uploaded_get_their_own_reports(tab, server, choose_from_menus, tmp_path):
     # The chapter's imports and its form, without the rest.
     notebook = nbformat.read(ROOT / "book/12_published_neuron.ipynb", 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -193,7 +193,8 @@ def test_files_that_are_uploaded_get_their_own_reports(tab, server, choose_from_
     def upload(name, content):
         with tab.expect_file_chooser(timeout=180_000) as chooser:
             tab.locator("button.widget-upload").click(timeout=180_000)
-        chooser.value.set_files({"name": name, "mimeType": "text/xml", "buffer": content})
+        (tmp_path / name).write_bytes(content)
+        chooser.value.set_files(tmp_path / name)
 
     upload("ghk.nml", edited(K_DENSITY, '<channelDensityGHK id="ca"/>').encode())
     expect(text).to_contain_text(re.compile(r"ghk\.nml, line \d+: <channelDensityGHK"))
