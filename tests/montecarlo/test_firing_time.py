@@ -1,6 +1,5 @@
 """mean_firing_time against direct simulation, solvable cases and its own error bars."""
 
-import functools
 import math
 import multiprocessing
 import signal
@@ -140,21 +139,13 @@ def test_the_slope_of_log_time_is_the_barrier():
     assert abs(slope - barrier) < 4 * error + math.log(1.25) / 30  # the prefactor may move by 25%
 
 
-@functools.cache
-def on_many_seeds(model, method):
-    """Return a hundred estimates. The first forty keep their paths."""
-    options = [{"history": 30, "dt": 10}] * 40 + [{}] * 60
-    return [
-        mean_firing_time(model, 0.6, 0.1, 2 * seed, method=method, workers=1, **paths)
-        for seed, paths in enumerate(options)
-    ]
-
-
 @pytest.mark.parametrize(
     ("model", "method", "truth"), [(NOISY, "auto", 744.5), (MIDDLING, "splitting", 9843)]
 )
 def test_the_interval_covers_the_truth(model, method, truth):
-    results = on_many_seeds(model, method)
+    results = [
+        mean_firing_time(model, 0.6, 0.1, 2 * seed, method=method, workers=1) for seed in range(100)
+    ]
     z = np.array([(r.mean - truth) / r.stderr for r in results])
     assert (np.abs(z) < 1.96).sum() >= stats.binom(100, 0.95).ppf(1e-4)
     assert 0.7 < z.std() < 1.3
@@ -228,7 +219,10 @@ def test_weighted_paths_have_the_law_of_direct_paths(model, threshold, monkeypat
 
 
 def test_effective_paths_predicts_the_scatter_between_seeds():
-    results = on_many_seeds(MIDDLING, "splitting")[:40]
+    results = [
+        mean_firing_time(MIDDLING, 0.6, 0.1, seed, method="splitting", history=30, dt=10, workers=1)
+        for seed in range(40)
+    ]
     means, variances = [], []
     for r in results:
         v, weights = np.ma.masked_invalid(r.paths.v[:, :-1]), r.paths.weights
