@@ -1,7 +1,7 @@
 """The histogram of a patch's intervals, beside the theory of a regular train."""
 
 import numpy as np
-import scipy
+import scipy  # which imports `stats` only when it is used, since that is slow
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 

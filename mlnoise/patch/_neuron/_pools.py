@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
+import scipy  # which imports `signal` only when it is used, since that is slow
 
 from mlnoise._core._types import Array
 from mlnoise.patch._neuron._clamp import CALCIUM
